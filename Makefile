@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run install test lint drill bench
+
+run: .venv/.installed
+	@exec $(BIN)/receiver $(if $(wildcard .env),,--demo) up $(if $(PORT),--port $(PORT))
+
+install: .venv/.installed
+
+test: .venv/.dev
+	$(BIN)/pytest -n 3 $(ARGS)
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+drill: .venv/.dev
+	$(BIN)/python -m benchmarks.drill $(ARGS)
+
+bench: .venv/.dev
+	@benchmarks/install-peers
+	$(BIN)/python -m benchmarks.bench $(ARGS)
+
+.venv/.installed: requirements.txt pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed. Name one, as in: make run PYTHON=python3.13")'
+	@echo "Installing into .venv ..."
+	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@$(BIN)/pip install --quiet --disable-pip-version-check -r requirements.txt -e .
+	@touch $@
+
+.venv/.dev: .venv/.installed
+	@echo "Installing the test tools ..."
+	@$(BIN)/pip install --quiet --disable-pip-version-check -r requirements.txt -e '.[dev]'
+	@touch $@

@@ -1,0 +1,3 @@
+release: python -m app db upgrade
+web: gunicorn wsgi:app
+worker: python -m app worker

@@ -1,0 +1,123 @@
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Any
+
+import click
+
+from app.cli import common
+from app.cli.common import one_line, say, with_app
+from app.lib import times
+from app.models import STATES
+from app.store import events
+from app.store.events import SUMMARY, Filter
+
+group = click.Group("events", help="List, inspect, replay and discard events.")
+yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask first.")
+
+
+def filter_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in (
+        click.option("--find", help="An event's id or key, or a resource's id."),
+        click.option("--until", callback=common.parse_since, help="Received no later than this."),
+        click.option("--since", callback=common.parse_since, help="An age (30m, 2h, 7d) or an ISO time."),
+        click.option("--state", type=click.Choice(STATES)),
+        click.option("--type", help="An event type, with * as a wildcard."),
+        click.option("--source", help="A source's name."),
+        click.option("--provider", type=common.PROVIDER),
+    ):
+        command = option(command)
+    return command
+
+
+@group.command("list")
+@filter_options
+@click.option("--limit", type=click.IntRange(1, 10**12), default=50, show_default=True)
+@common.json_option
+@with_app
+def list_events(limit: int, as_json: bool, **filters: Any) -> None:
+    """List events, newest first."""
+    rows = islice(chain.from_iterable(events.pages(Filter(**filters), min(limit, 1000))), limit)
+    if as_json:
+        for row in rows:
+            common.print_json({name: getattr(row, name) for name in SUMMARY})
+    else:
+        columns = ("id", "received_at", "provider", "source", "type", "state", "attempts", "error")
+        common.print_table(
+            ({name: getattr(row, name) for name in columns} for row in rows), "No events match."
+        )
+
+
+@group.command()
+@click.argument("id", type=common.ID)
+@common.json_option
+@with_app
+def show(id: int, as_json: bool) -> None:
+    """Show one event, with its payload, resources and each attempt."""
+    if not (event := events.detail(id)):
+        raise click.ClickException(f"There is no event {id}.")
+    summary = {name: event[name] for name in (*SUMMARY, "test", "verified")}
+    resources = [{"type": row.type, "id": row.id, "data": row.data} for row in event["resources"]]
+    if as_json:
+        more = {name: event[name] for name in ("headers", "payload", "history")}
+        common.print_json({**summary, **more, "resources": resources})
+        return
+    common.print_fields({**summary, "next try": event["due_at"]})
+    for attempt in event["history"]:
+        say(f"\nAttempt {attempt['number']}, {one_line(attempt['ended_at'])}: {attempt['outcome']}")
+        for call in attempt["calls"]:
+            say(
+                f"  {call['method']} {one_line(call['url'])}: {call['status'] or 'no reply'}, {call['ms']} ms"
+            )
+        for line in (attempt["detail"] or attempt["error"] or "").splitlines():
+            say(f"  {line}")
+    for title, data in [
+        ("Payload", event["payload"]),
+        *((f"{r['type']} {r['id']}", r["data"]) for r in resources),
+    ]:
+        say(f"\n{one_line(title)}\n{json.dumps(data, indent=2, ensure_ascii=False)}")
+
+
+@group.command()
+@click.argument("ids", nargs=-1, type=common.ID)
+@filter_options
+@yes_option
+@with_app
+def replay(yes: bool, **filters: Any) -> None:
+    """Fetch and handle events again: those named, or all that match.
+
+    The handlers of an event that is done will run a second time.
+    """
+    _apply("Replay", events.replay, Filter(**filters), yes)
+
+
+@group.command()
+@click.argument("ids", nargs=-1, type=common.ID)
+@filter_options
+@yes_option
+@with_app
+def discard(yes: bool, **filters: Any) -> None:
+    """Drop events for good: those named, or all that match.
+
+    If the provider sends one again, it counts as a duplicate.
+    """
+    _apply("Discard", events.discard, Filter(**filters), yes)
+
+
+def _apply(verb: str, action: Callable[[Filter], Iterator[int]], which: Filter, yes: bool) -> None:
+    if which == Filter():
+        raise click.UsageError(
+            "Name some events, or give a filter such as --state failed. For all: --type '*'."
+        )
+    for id in which.ids:
+        if not events.count(Filter(ids=[id])):
+            raise click.ClickException(f"There is no event {id}. Nothing was changed.")
+    which = replace(which, until=which.until or times.now())  # not those that arrive while we ask
+    if not (total := events.count(which)):
+        say("0 events match.")
+        return
+    if not yes:
+        click.confirm(f"{verb} {total:,} event{'s' * (total != 1)}?", abort=True)
+    done = common.progress(f"{verb}ing", total, action(which))
+    say(f"{verb}ed {done:,} event{'s' * (done != 1)}.")

@@ -1,0 +1,116 @@
+"""What the providers' commands share: patient API calls, dry runs, and the settings to print."""
+
+import json
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from datetime import datetime
+from typing import Any
+from urllib.parse import urlencode, urlsplit
+
+import click
+
+from app import rates, recovery
+from app.cli.common import one_line, say
+from app.config import settings
+from app.lib.env import Env
+from app.providers.api import Api, ApiError, url_of
+from app.providers.base import Json, Provider
+from app.providers.sources import SOURCE_NAME, load_source, prefix_of
+
+dry_run_option = click.option("--dry-run", is_flag=True, help="Print the request, and call nothing.")
+
+
+def events_option(default: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option("--event", "events", multiple=True, help=f"Repeat for each.  [default: {default}]")
+
+
+def source_name(name: str) -> str:
+    if not SOURCE_NAME.fullmatch(name := name.lower().replace("-", "_")):
+        raise click.BadParameter("use letters, digits and single underscores", param_hint="--source")
+    return name
+
+
+class Account:
+    """A source's API. The source need not have a secret yet: subscribing may be how it gets one."""
+
+    def __init__(self, provider: Provider, name: str, dry_run: bool = False) -> None:
+        name = source_name(name)
+        self.provider, self.dry_run = provider, dry_run
+        self.source = settings().sources.get((provider.name, name)) or load_source(
+            provider, name, Env(settings().environ, prefix_of(provider, name))
+        )
+        self.secret = self.source.secrets[0] if self.source.secrets else None
+        if not (self.source.can_call_api or dry_run):
+            raise click.ClickException(f"Set {self.source.prefix}API_TOKEN first.")
+
+    def hook_url(self, url: str) -> str:
+        """A bare origin gets the source's path; anything longer is taken as it is."""
+        try:
+            parts = urlsplit(url)
+        except ValueError:
+            parts = urlsplit("")
+        if parts.scheme not in ("http", "https") or not parts.hostname:
+            raise click.BadParameter(
+                "give the receiver's public address, such as https://example.org", param_hint="URL"
+            )
+        return (
+            url if parts.path.strip("/") or parts.query else url.rstrip("/") + self.provider.path(self.source)
+        )
+
+    def get(self, *path: str, **query: object) -> Any:
+        return self._call("GET", url_of(self.source, *path) + (f"?{urlencode(query)}" if query else ""))
+
+    def change(self, method: str, path: Sequence[str], body: Json) -> Any:
+        if not self.dry_run:
+            return self._call(method, url_of(self.source, *path), body)
+        shown = {name: "[secret]" if "secret" in name else value for name, value in body.items()}
+        headers = "".join(f"{name}: [secret]\n" for name in self.provider.api_headers(self.source))
+        say(f"{method} {url_of(self.source, *path)}\n{headers}\n{json.dumps(shown, indent=2)}\n")
+        return None
+
+    def report(self, line: str) -> None:
+        if not self.dry_run:
+            say(one_line(line, 1000))
+
+    def print_secret(self, secret: str) -> None:
+        """A secret is printed only when the settings lack it."""
+        setting = f"{self.source.prefix}SECRET"
+        if secret == self.secret:
+            self.report(f"{setting} is set already, so there is nothing to add.")
+        else:
+            self.report("Add this to your settings, and restart:")
+            self.report(f"{setting}={secret}")
+
+    def backfill(self, pages: Iterable[list[tuple[Any, datetime | None]]]) -> None:
+        if not self.secret:
+            raise click.ClickException(
+                f"Set {self.source.prefix}SECRET first: without it the source does not exist."
+            )
+        total = Counter({"added": 0, "already stored": 0})
+        for number, found in enumerate(pages, 1):
+            total.update(recovery.backfill(self.source, found))
+            say(f"Page {number}: {total.total()} events so far", err=True)
+        say(", ".join(f"{count} {what}" for what, count in total.items()) + ".")
+
+    def _call(self, method: str, url: str, body: Json | None = None) -> Any:
+        failures = 0
+        while True:
+            try:
+                return Api(self.provider, self.source).json(method, url, body)
+            except rates.Paused as paused:
+                say(f"{paused}.", err=True)
+                time.sleep(paused.seconds)
+            except ApiError as error:
+                failures += 1
+                if method != "GET" or (error.status or 500) < 500 or failures > 2:
+                    error.body = error.body.replace(self.source.api_token.encode(), b"[secret]")
+                    raise
+                time.sleep(failures)
+
+
+def objects(value: Any) -> list[Json]:
+    """A list in an API's reply. Taking something else for an empty list would subscribe twice."""
+    if not isinstance(value, list) or not all(isinstance(item, dict) for item in value):
+        raise click.ClickException("The API's reply does not hold the expected list; check API_URL.")
+    return value

@@ -1,0 +1,75 @@
+
+import click
+
+from app import diagnosis, recovery
+from app.cli import common
+from app.cli.common import say, with_app
+from app.models import Row
+from app.store import rejections
+
+group = click.Group("rejections", help="See why deliveries were refused, and try them again.")
+
+
+@group.command("list")
+@click.option("--limit", type=click.IntRange(1, 10**9), default=1000, show_default=True)
+@common.json_option
+@with_app
+def list_rejections(limit: int, as_json: bool) -> None:
+    """List refused deliveries, newest first."""
+    rows = [_summary(row) for row in rejections.recent(limit)]
+    if not as_json:
+        common.print_table(rows, "Nothing has been refused.")
+    for row in rows if as_json else ():
+        common.print_json(row)
+
+
+@group.command()
+@click.argument("id", type=common.ID)
+@common.json_option
+@with_app
+def show(id: int, as_json: bool) -> None:
+    """Show one refusal and its likely cause."""
+    rejection = _get(id)
+    findings, (headers, body) = diagnosis.diagnose(rejection), diagnosis.safe_to_show(rejection)
+    if as_json:
+        common.print_json({**_summary(rejection), "diagnosis": findings, "headers": headers, "body": body})
+        return
+    common.print_fields(_summary(rejection))
+    say("\nDiagnosis\n" + "\n".join(f"  {common.one_line(finding, 1000)}" for finding in findings) + "\n")
+    common.print_fields(headers)
+    say(f"\n{body}")
+
+
+@group.command()
+@click.argument("ids", nargs=-1, type=common.ID)
+@click.option("--all", "everything", is_flag=True, help="Every refusal that is kept.")
+@click.option("--ignore-age", is_flag=True, help="Admit stale and future events too.")
+@with_app
+def retry(ids: tuple[int, ...], everything: bool, ignore_age: bool) -> None:
+    """Verify refusals again with today's secrets, and store those that pass.
+
+    Age is judged as of arrival, and an unsigned body is never admitted. Exits 1 if any is still refused.
+    """
+    if bool(ids) == everything:
+        raise click.UsageError("Name some refusals, or give --all.")
+    chosen = [_get(id).id for id in dict.fromkeys(ids)] or [row.id for row in rejections.recent(None)][::-1]
+    refused = 0
+    for id in chosen:
+        if rejection := rejections.get(id):
+            admitted, outcome = recovery.retry(rejection, ignore_age)
+            refused += not admitted
+            say(f"{id}: {outcome}")
+    say(f"{len(chosen) - refused} brought in, {refused} still refused.")
+    if refused:
+        raise SystemExit(1)
+
+
+def _get(id: int) -> Row:
+    if not (rejection := rejections.get(id)):
+        raise click.ClickException(f"There is no refusal {id}.")
+    return rejection
+
+
+def _summary(row: Row) -> dict[str, object]:
+    where = {"id": row.id, "provider": row.provider, "source": row.source}
+    return {**where, "reason": row.reason, "count": row.seen, "last_at": row.last_at, "detail": row.detail}

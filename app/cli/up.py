@@ -1,0 +1,152 @@
+"""`receiver up`: everything on one machine, for development and the demo."""
+
+import fcntl
+import os
+import signal
+import socket
+import sys
+import threading
+from pathlib import Path
+from typing import IO
+
+import click
+import flask_migrate
+from flask import Flask
+from flask.cli import ScriptInfo, pass_script_info
+
+from app import local
+from app.cli.common import say, with_app
+from app.cli.services import Service, services
+from app.config import settings
+from app.dashboard.auth import sign_in_token
+from app.lib import http, strict_json
+from app.lib.env import Env, load_dotenv
+from app.providers import PROVIDERS
+from app.store.database import make_private_folder
+
+TRY_NEXT = """
+Try next, in another terminal:
+  {receiver} send {provider} --tamper
+  {receiver} rejections list
+  {receiver} events list
+  {receiver} events show 1"""
+
+
+@click.command()
+@click.option("--port", type=click.IntRange(1, 65535), help=f"[default: PORT, or {local.DEFAULT_PORT}]")
+@pass_script_info
+def up(info: ScriptInfo, port: int | None) -> None:
+    """Migrate, then run gunicorn and a worker on loopback until Ctrl-C.
+
+    Uses SQLite and an embedded Valkey, unless DATABASE_URL and REDIS_URL are set.
+    """
+    load_dotenv()
+    port = port or int(Env(os.environ).number("PORT", local.DEFAULT_PORT, least=1))
+    os.environ["RECEIVER_UP_PORT"] = str(port)  # before the app is made: the demo's API URLs hold it
+    _run(info.load_app(), port)
+
+
+@with_app
+def _run(app: Flask, port: int) -> None:
+    _check_port(port)
+    instance, url = settings().instance_path, f"http://127.0.0.1:{port}"
+    demo = Env(settings().environ).flag("RECEIVER_DEMO")
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: stop.set())
+    with _claim_instance(instance, port):
+        flask_migrate.upgrade()
+        unset = [name for name in ("ADMIN_PASSWORD", "SECRET_KEY") if not Env(os.environ).text(name)]
+        os.environ.update(local.kept_secrets(instance / "secrets.env", unset))
+        running = services(
+            port, demo, log=instance / "log" if demo else None
+        )  # logs would drown the demo's story
+        try:
+            for service in running:
+                service.start()
+            while not _ready(url) and not stop.wait(0.1):
+                _keep_running(running, restart=False)
+            if not stop.is_set():
+                _welcome(url, password_file=instance / "secrets.env" if "ADMIN_PASSWORD" in unset else None)
+            if demo:
+                threading.Thread(target=_play_story, args=(app, url, stop), daemon=True).start()
+            while not stop.wait(0.3):
+                _keep_running(running, restart=True)
+        finally:
+            stop.set()
+            for service in reversed(running):
+                service.stop()
+
+
+def _check_port(port: int) -> None:
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except (OSError, OverflowError) as error:
+        problem = (
+            os.strerror(error.errno).lower() if isinstance(error, OSError) and error.errno else "not a port"
+        )
+        raise click.ClickException(
+            f"Cannot listen on port {port}: {problem}. Pick another with --port, or `make run PORT=8001`."
+        ) from None
+
+
+def _claim_instance(instance: Path, port: int) -> IO[str]:
+    make_private_folder(instance)
+    file = (instance / "up.env").open("a")
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        raise click.ClickException(f"`receiver up` is already running with the data in {instance}.") from None
+    file.truncate(0)
+    print(f"PORT={port}", file=file, flush=True)
+    return file
+
+
+def _ready(url: str) -> bool:
+    try:
+        health = strict_json.loads(http.request("GET", f"{url}/healthz", {}).body)
+    except (http.NoReply, strict_json.Unreadable):
+        return False
+    return bool(health["workers"]) or (health["redis"] == "down" and not settings().redis_socket)
+
+
+def _keep_running(running: list[Service], restart: bool) -> None:
+    for service in (service for service in running if service.has_ended()):
+        if not restart or service.starts > 20:
+            raise click.ClickException(f"{service.name} has stopped. {service.last_words()}".strip())
+        say(f"{service.name} has stopped; starting it again.", err=True)
+        service.start()
+
+
+def _welcome(url: str, password_file: Path | None) -> None:
+    say(f"Webhook Receiver is running at {url}. Ctrl-C stops it.\n")
+    for source in settings().sources.values():
+        say(f"  {source!s:<20} {url}{PROVIDERS[source.provider].path(source)}")
+    if not settings().sources:
+        say("  No source is set up. Copy .env.example to .env and set a secret, or try `receiver --demo up`.")
+    say(f"\nDashboard (this link signs you in, for 15 minutes):\n  {_link(url)}")
+    say(f"After that, the password is in {password_file}.\n" if password_file else "")
+
+
+def _link(url: str) -> str:
+    env = Env(os.environ)
+    return f"{url}/dashboard/login?token={sign_in_token(env.text('SECRET_KEY'), env.text('ADMIN_PASSWORD'))}"
+
+
+def _play_story(app: Flask, url: str, stop: threading.Event) -> None:
+    from app.sandbox import story  # production never imports the sandbox
+
+    with app.app_context():
+        try:
+            for line in story.play():
+                say(line)
+        except http.NoReply:
+            if stop.is_set():
+                return
+            raise
+        command = os.path.relpath(sys.argv[0]) if sys.argv[0].endswith("receiver") else "python -m app"
+        receiver = f"{'receiver' if command.startswith('..') else command} --demo"
+        say(TRY_NEXT.format(receiver=receiver, provider=next(iter(PROVIDERS))))
+        say(
+            f"or send your own events from the dashboard:\n  {_link(url)}\nLogs are in {settings().instance_path / 'log'}."
+        )

@@ -1,0 +1,52 @@
+import time
+
+from flask import Blueprint, abort, flash, redirect, request, url_for
+from flask.typing import ResponseReturnValue
+
+from app import diagnosis, recovery
+from app.dashboard.events import ID, PAGE
+from app.dashboard.rendering import page
+from app.store import rejections
+from app.store.events import MAX_ID
+
+bp = Blueprint("refusals", __name__, url_prefix="/refusals")
+GONE = "That refusal is no longer kept. It may have been brought in by a retry."
+
+
+@bp.get("")
+def index() -> ResponseReturnValue:
+    rows = rejections.recent(PAGE + 1, min(max(request.args.get("before", 0, int), 0), MAX_ID))
+    return page("dashboard/refusals.html", rows=rows[:PAGE], more=len(rows) > PAGE)
+
+
+@bp.get(f"/{ID}")
+def show(id: int) -> ResponseReturnValue:
+    rejection = rejections.get(id) or abort(404, GONE)
+    headers, body = diagnosis.safe_to_show(rejection)
+    findings = diagnosis.diagnose(rejection)
+    return page("dashboard/refusal.html", rejection=rejection, findings=findings, headers=headers, body=body)
+
+
+@bp.post(f"/{ID}/retry")
+def retry(id: int) -> ResponseReturnValue:
+    rejection = rejections.get(id) or abort(404, GONE)
+    admitted, outcome = recovery.retry(rejection, ignore_age="ignore_age" in request.form)
+    flash(outcome, "ok" if admitted else "warning")
+    if admitted:
+        return redirect(url_for("dashboard.events.index", provider=rejection.provider))
+    return redirect(url_for(".show", id=id) if rejections.get(id) else url_for(".index"))
+
+
+@bp.post("/retry")
+def retry_all() -> ResponseReturnValue:
+    kept, admitted, deadline = rejections.recent(None), 0, time.monotonic() + 20  # routers give up at 30 s
+    for row in reversed(kept):
+        if time.monotonic() > deadline:
+            flash("Stopped early. For this many, use `receiver rejections retry --all`.", "warning")
+            break
+        if rejection := rejections.get(row.id):
+            admitted += recovery.retry(rejection)[0]
+    flash(
+        f"{admitted:,} brought in, {len(kept) - admitted:,} still refused.", "ok" if admitted else "warning"
+    )
+    return redirect(url_for(".index"))

@@ -1,0 +1,170 @@
+"""Why a delivery was refused, worked out from the kept request.
+
+For the operator only. A finding names a setting or a mistake, never a secret or a signature.
+"""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+from app import inbox, recovery
+from app.config import settings
+from app.lib import strict_json
+from app.lib.text import as_text, clip, encode
+from app.models import Row
+from app.providers import PROVIDERS
+from app.providers.base import Delivery, Provider, matches
+from app.store.intake import safe_headers
+
+ADVICE = {
+    "stale": "If the event is recent, this server's clock or the sender's is off by that much. Otherwise it is "
+    "a late resend or a replay: retry it ignoring its age, or raise {prefix}MAX_AGE.",
+    "future": "This server's clock is behind by that much, or the sender's is ahead, or the body is an "
+    "example with a made-up date. Correct the clock, then retry it ignoring its age.",
+    "unreadable": "The signature is good, so this is what the sender meant to send.",
+    "wrong_customer": "The signature is good. Correct {prefix}CUSTOMER and retry, or correct the sender's URL.",
+    "too_large": "Have the sender send less at a time.",
+    "unsupported_encoding": "Switch off compression in the sender, or in a proxy on the way.",
+    "missing_signature": "Nothing in the request looks like a signature. The webhook may have been registered "
+    "without a secret, a proxy may drop the header, or this is a stranger's request.",
+    "bad_signature": "No secret known here signs this body in any usual way. Copy the signing secret to "
+    "{prefix}SECRET again and retry. If it is right, this is a forgery or the body was altered on the way.",
+}
+
+
+def diagnose(rejection: Row) -> list[str]:
+    source = settings().sources.get((rejection.provider, rejection.source))
+    if not source:
+        return ["This source is no longer set up."]
+    advice = ADVICE[rejection.reason].format(prefix=source.prefix)
+    if rejection.reason not in ("missing_signature", "bad_signature"):
+        return [advice]
+    if not (delivery := recovery.as_delivered(rejection)):
+        return ["The body was too large to keep, so this cannot be diagnosed or retried."]
+    if setting := inbox.judge(delivery).verified:
+        return [f"It verifies with {setting} as that is set now. Retry it to bring it in."]
+    provider = PROVIDERS[source.provider]
+    findings = [
+        *_wrong_address(provider, delivery),
+        *_wrong_signing(provider, delivery),
+        *_cut_short(delivery),
+    ]
+    return findings or [*_wrong_form(provider, delivery), advice]
+
+
+def safe_to_show(rejection: Row) -> tuple[dict[str, str], str]:
+    """The request's headers and the start of its body. A signature, which may be valid somewhere, is left out."""
+    delivery = recovery.as_delivered(rejection)
+    safe = safe_headers(delivery) if delivery else {}
+    headers = {name: settings().redact(safe.get(name, "(not shown)")) for name in rejection.headers}
+    body = "(too large to keep)" if rejection.body is None else as_text(rejection.body)
+    return headers, clip(settings().redact(body), 20_000)
+
+
+def _wrong_address(provider: Provider, delivery: Delivery) -> Iterator[str]:
+    expected = provider.header_names(delivery.source)[0]
+    if delivery.header(expected):
+        return
+    theirs = {other.signature_header.lower(): (other, "its own URL") for other in PROVIDERS.values()}
+    for source in reversed(list(settings().sources.values())):
+        other = PROVIDERS[source.provider]
+        theirs[other.header_names(source)[0].lower()] = other, other.path(source)
+    for name in (name for name in delivery.headers if delivery.header(name)):
+        if name in theirs:
+            other, url = theirs[name]
+            yield f"Wrong URL: the request carries {other.title}'s header {name}. Point that webhook at {url}."
+        elif re.search("signature|hmac", name):
+            yield f"The request carries {name}, but this source reads its signature from {expected}."
+
+
+def _wrong_signing(provider: Provider, delivery: Delivery) -> Iterator[str]:
+    """Try each usual mistake, and each combination of them, until one explains the signature."""
+    hashes = {provider.hash: ""}
+    for hash in ("sha256", "sha1", "sha512", "sha384", "md5"):
+        hashes.setdefault(
+            hash, f"It was signed with {hash.upper()}, and {provider.title} uses {provider.hash.upper()}."
+        )
+    other = "hex" if provider.encoding == "base64" else "base64"
+    encodings = {
+        provider.encoding: "",
+        other: f"The signature is in {other}, and should be in {provider.encoding}.",
+    }
+    keys = _keys(provider, delivery)
+    for number, (body, about_body) in enumerate(_bodies(delivery.body).items()):
+        message, offered = provider.signed_parts(replace(delivery, body=body))
+        bare = [re.sub(r"^(sha\d+|v\d)[=,]", "", signature) for signature in offered]
+        about_prefix = (
+            "The signature has a prefix, such as sha256=, and should have none." if bare != offered else ""
+        )
+        tried_hashes = hashes if number == 0 else {provider.hash: ""}  # hashing a large body is slow
+        for key, hash, encoding in product(keys, tried_hashes, encodings):
+            if matches(bare, key, message, hash, encoding):
+                yield from filter(
+                    None, (keys[key], about_body, hashes[hash], encodings[encoding], about_prefix)
+                )
+                return
+
+
+def _keys(provider: Provider, delivery: Delivery) -> dict[bytes, str]:
+    own = delivery.source
+    keys = {key: "" for secret in own.secrets for key in provider.keys(secret)}
+    for ending in ("\n", "\r\n", " "):
+        keys.setdefault(
+            (own.secrets[0] + ending).encode(),
+            "The sender's copy of the secret ends in a space or a line break.",
+        )
+    for source in (own, *settings().sources.values()):
+        other = PROVIDERS[source.provider]
+        for key in (key for secret in source.secrets for key in other.keys(secret)):
+            keys.setdefault(
+                key,
+                f"It was signed with the secret of another source, {source} ({source.prefix}SECRET). "
+                f"Point the sender at {other.path(source)}, or give each the other's secret.",
+            )
+        if source.api_token:
+            keys.setdefault(
+                source.api_token.encode(),
+                f"It was signed with the API token ({source.prefix}API_TOKEN) "
+                f"in place of the signing secret. The two may be swapped.",
+            )
+    return keys
+
+
+def _bodies(body: bytes) -> dict[bytes, str]:
+    bodies = {body: ""}
+    for signed in (body.rstrip(b"\r\n"), body + b"\n", body + b"\r\n"):
+        bodies.setdefault(signed, "A final newline was added to the body, or removed, after it was signed.")
+    for signed in (body.replace(b"\r\n", b"\n"), body.replace(b"\n", b"\r\n")):
+        bodies.setdefault(signed, "The body's line ends were changed after it was signed.")
+    with suppress(strict_json.Unreadable):
+        payload = strict_json.loads(body)
+        layouts: list[dict[str, Any]] = [{"separators": (",", ":")}, {}]
+        layouts += (
+            [{"indent": 2}, {"indent": 4}] if len(body) < 65536 else []
+        )  # indenting can multiply the size
+        for layout, ascii_only, sort in product(layouts, (False, True), (False, True)):
+            text = encode(json.dumps(payload, ensure_ascii=ascii_only, sort_keys=sort, **layout))
+            for signed in (text, text.replace(b"/", b"\\/")):
+                bodies.setdefault(
+                    signed,
+                    "The body was re-serialised after it was signed: the same JSON, spaced or "
+                    "escaped otherwise. Whatever forwards it must pass the bytes on untouched.",
+                )
+    return bodies
+
+
+def _cut_short(delivery: Delivery) -> Iterator[str]:
+    promised = delivery.header("content-length")
+    if promised.isdecimal() and len(promised) < 12 and int(promised) > len(delivery.body):
+        yield f"The body was cut short: {len(delivery.body):,} of {int(promised):,} bytes arrived."
+
+
+def _wrong_form(provider: Provider, delivery: Delivery) -> Iterator[str]:
+    length = len(provider.signature(delivery.source, b""))
+    offered = provider.signed_parts(delivery)[1]
+    if delivery.header(provider.header_names(delivery.source)[0]) and length not in map(len, offered):
+        yield f"The header holds no signature in the form that {provider.title} uses: {length} characters of {provider.encoding}."

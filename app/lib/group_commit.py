@@ -1,0 +1,58 @@
+"""Many threads, one database commit."""
+
+import queue
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Generic, TypeVar
+
+from flask import Flask
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class GroupCommit(Generic[Item, Result]):
+    """Passes whatever was submitted during the last write to the next one, as a list.
+
+    Nothing waits for a group to fill. `write` must be one transaction: if it raises, each
+    item is tried again alone, so that one item's fault fails no other.
+    """
+
+    def __init__(self, app: Flask, write: Callable[[list[Item]], list[Result]]) -> None:
+        self._app, self._write = app, write
+        self._waiting: queue.SimpleQueue[tuple[Item, Future[Result]]] = queue.SimpleQueue()
+        self._started = threading.Lock()
+
+    def submit(self, item: Item) -> Future[Result]:
+        if self._started.acquire(blocking=False):  # on first use, because threads do not survive a fork
+            threading.Thread(target=self._run, name="group-commit", daemon=True).start()
+        future: Future[Result] = Future()
+        if self._waiting.qsize() < 1000:
+            self._waiting.put((item, future))
+        else:
+            future.set_exception(TimeoutError("the database is not keeping up"))
+        return future
+
+    def _run(self) -> None:
+        with self._app.app_context():
+            while True:
+                self._commit_waiting()
+
+    def _commit_waiting(self) -> None:
+        group = [self._waiting.get()]
+        group += [self._waiting.get() for _ in range(self._waiting.qsize())]
+        group = [(item, future) for item, future in group if future.set_running_or_notify_cancel()]
+        if not group:
+            return
+        try:
+            results = self._write([item for item, _ in group])
+        except Exception:
+            for item, future in group:
+                try:
+                    future.set_result(self._write([item])[0])
+                except Exception as error:
+                    future.set_exception(error)
+        else:
+            for (_, future), result in zip(group, results, strict=True):
+                future.set_result(result)

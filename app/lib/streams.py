@@ -1,0 +1,37 @@
+"""Reading from a peer that may send too much."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from tempfile import TemporaryFile
+
+MIB = 1024 * 1024
+LARGE = MIB
+_CHUNK = 64 * 1024
+_one_large_body = threading.Lock()
+
+
+@contextmanager
+def read_bounded(read: Callable[[int], bytes], limit: int) -> Iterator[bytes | None]:
+    """All that `read` gives, or None if that is more than `limit` bytes.
+
+    Large bodies arrive on disk and enter memory one at a time, for the length of the
+    block. A slow peer therefore holds up nobody, and many at once do not fill memory.
+    """
+    head = bytearray()
+    while len(head) <= LARGE and (chunk := read(_CHUNK)):
+        head += chunk
+    if len(head) <= LARGE:
+        yield bytes(head)
+        return
+    with TemporaryFile() as spool:
+        spool.write(head)
+        del head
+        while spool.tell() <= limit and (chunk := read(_CHUNK)):
+            spool.write(chunk)
+        if spool.tell() > limit:
+            yield None
+            return
+        with _one_large_body:
+            spool.seek(0)
+            yield spool.read()

@@ -1,0 +1,46 @@
+"""Text from outside, made safe to index, print and put in a URL."""
+
+import hashlib
+import json
+from urllib.parse import quote
+
+
+def decode(raw: bytes) -> str:
+    """Read UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    return raw.decode(json.detect_encoding(raw), "surrogatepass")
+
+
+def as_text(raw: bytes) -> str:
+    """For showing bytes that may not be text at all."""
+    return raw.decode(json.detect_encoding(raw), "backslashreplace")
+
+
+def encode(text: str) -> bytes:
+    """UTF-8 that lets half a surrogate pair through, as in an SMS cut in the middle of an emoji."""
+    return text.encode("utf-8", "surrogatepass")
+
+
+def digest(*parts: str | bytes) -> str:
+    """A hash of several values. Each is prefixed with its length, so they cannot run together."""
+    raw = [encode(part) if isinstance(part, str) else part for part in parts]
+    return hashlib.sha256(b"".join([b"%d:%b" % (len(part), part) for part in raw])).hexdigest()
+
+
+def short(text: str) -> str:
+    """The text itself, or a unique stand-in where it is too long for a database index."""
+    return text if len(text) <= 120 else f"{text[:56]}…{digest(text)}"
+
+
+def clip(text: str, length: int) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"
+
+
+def printable(text: str, keep: str = "") -> str:
+    """Spell out control characters, so that text cannot forge a line or drive a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)
+
+
+def path_segment(text: str) -> str:
+    return text.replace(".", "%2E") if text in (".", "..") else quote(encode(text), safe="")

@@ -1,0 +1,30 @@
+"""Times. All are in UTC and say so."""
+
+from datetime import UTC, datetime
+
+
+def now() -> datetime:
+    return datetime.now(UTC)
+
+
+def parse(value: object) -> datetime | None:
+    """An ISO 8601 time, taken as UTC if it names no zone. None for anything else."""
+    if not isinstance(value, str):
+        return None
+    try:
+        moment = datetime.fromisoformat(value.strip().upper())
+        return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+    except (ValueError, OverflowError):
+        return None
+
+
+def iso(moment: datetime, precision: str = "milliseconds") -> str:
+    return moment.isoformat(timespec=precision).replace("+00:00", "Z")
+
+
+def span(seconds: float) -> str:
+    """A length of time as a person would say it."""
+    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{seconds:.0f} s"

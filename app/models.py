@@ -1,0 +1,140 @@
+"""The receiver's tables, and the `db` that your own models and handlers use."""
+
+from typing import Any
+
+import sqlalchemy as sa
+from flask_sqlalchemy import SQLAlchemy
+
+from app.lib.columns import AnyJson, AnyText, BigId, UtcTime
+
+db = SQLAlchemy()
+Row = sa.Row[*tuple[Any, ...]]
+
+STATES = ("pending", "done", "failed", "superseded")
+DISCARDED = "discarded"  # hidden and emptied; the row stays so that a resend is still a duplicate
+
+
+def _partial_index(name: str, *columns: str, where: str, unique: bool = False) -> sa.Index:
+    return sa.Index(
+        name, *columns, unique=unique, postgresql_where=sa.text(where), sqlite_where=sa.text(where)
+    )
+
+
+events = sa.Table(
+    "events",
+    db.metadata,
+    sa.Column("id", BigId, primary_key=True),
+    sa.Column("provider", sa.Text, nullable=False),
+    sa.Column("source", sa.Text, nullable=False),
+    sa.Column("type", AnyText, nullable=False),
+    sa.Column("short_type", AnyText, nullable=False),  # a type can be too long for an index
+    sa.Column("key", AnyText, nullable=False),
+    sa.Column("digest", sa.Text),  # of provider, source and key; cleared when a duplicate window closes
+    sa.Column("subject", AnyText),  # the id of the main resource; events that share it take turns
+    sa.Column("revision", sa.BigInteger),  # a higher one for the same subject supersedes this event
+    sa.Column("test", sa.Boolean, nullable=False),
+    sa.Column("received_at", UtcTime, nullable=False),
+    sa.Column("fresh_after", UtcTime, nullable=False),  # a fetch that began earlier will not do
+    sa.Column("state", sa.Text, nullable=False),
+    sa.Column("attempts", sa.Integer, nullable=False, server_default="0"),
+    sa.Column("error", AnyText),
+    # A pending event has a step. It is either waiting (due_at) or claimed (claim, lease_until).
+    sa.Column("step", sa.Text),  # "fetch", then "handle"
+    sa.Column("due_at", UtcTime),
+    sa.Column("claim", sa.Text),
+    sa.Column("lease_until", UtcTime),
+    sa.Column("calls", AnyJson),  # the API calls of the attempt in progress
+    sa.Column("body", sa.LargeBinary, nullable=False),  # as sent; from a batch, this event's part
+    sa.Column("origin", sa.Text, nullable=False),  # JSON: how it was verified, and the safe headers
+    sa.Index("events_once", "digest", unique=True),
+    # For workers. These hold pending events only, so they stay small.
+    _partial_index("events_due", "step", "provider", "source", "due_at", "id", where="due_at IS NOT NULL"),
+    _partial_index("events_in_line", "subject", "id", where="step IS NOT NULL AND subject IS NOT NULL"),
+    _partial_index("events_claimed", "subject", where="lease_until IS NOT NULL"),
+    _partial_index(
+        "events_one_handler",
+        *("subject", "provider", "source"),
+        where="step = 'handle' AND lease_until IS NOT NULL",
+        unique=True,
+    ),
+    # For lists and retention.
+    sa.Index("events_by_time", "received_at", "id"),
+    sa.Index("events_by_source", "provider", "source", "received_at", "id"),
+    sa.Index("events_by_state", "state", "received_at", "id"),
+    sa.Index("events_by_type", "short_type", "received_at", "id"),
+    sqlite_autoincrement=True,  # an id in a log must never come to mean another event
+)
+
+attempts = sa.Table(
+    "attempts",
+    db.metadata,
+    sa.Column("id", BigId, primary_key=True),
+    sa.Column("event_id", BigId, sa.ForeignKey("events.id", ondelete="CASCADE"), nullable=False, index=True),
+    sa.Column("number", sa.Integer, nullable=False),
+    sa.Column("step", sa.Text, nullable=False),  # the one it ended in
+    sa.Column("outcome", sa.Text, nullable=False),  # done, superseded, retry or failed
+    sa.Column("ended_at", UtcTime, nullable=False),
+    sa.Column("ms", sa.Integer, nullable=False),
+    sa.Column("calls", AnyJson),
+    sa.Column("error", AnyText),
+    sa.Column("detail", AnyText),  # the traceback, or what the handlers did
+)
+
+resources = sa.Table(
+    "resources",
+    db.metadata,
+    sa.Column("key", sa.Text, primary_key=True),  # a digest of the next four
+    sa.Column("provider", sa.Text, nullable=False),
+    sa.Column("source", sa.Text, nullable=False),
+    sa.Column("type", AnyText, nullable=False),
+    sa.Column("id", AnyText, nullable=False),
+    sa.Column("data", AnyJson),  # NULL once erased
+    sa.Column("as_of", UtcTime),  # when the fetch began
+    sa.Column("owner", sa.Text),  # the key of a resource that this one is erased with
+    # The newest delete and the newest create, as sortable text. It is gone while deleted > created.
+    sa.Column("deleted", sa.Text, nullable=False, server_default=""),
+    sa.Column("created", sa.Text, nullable=False, server_default=""),
+    sa.Column("touched_at", UtcTime, nullable=False, index=True),
+    sa.Column("file", sa.LargeBinary),
+    _partial_index("resources_owned", "owner", where="owner IS NOT NULL"),
+)
+
+event_resources = sa.Table(
+    "event_resources",
+    db.metadata,
+    sa.Column("event_id", BigId, sa.ForeignKey("events.id", ondelete="CASCADE"), primary_key=True),
+    sa.Column("resource_key", sa.Text, primary_key=True),
+    sa.Column("resource_id", AnyText, nullable=False, index=True),  # shortened, for searching
+    sa.Column("position", sa.Integer, nullable=False),
+)
+
+rejections = sa.Table(
+    "rejections",
+    db.metadata,
+    sa.Column("id", BigId, primary_key=True),
+    sa.Column("fingerprint", sa.Text, nullable=False, unique=True),
+    sa.Column("provider", sa.Text, nullable=False),
+    sa.Column("source", sa.Text, nullable=False),
+    sa.Column("reason", sa.Text, nullable=False),
+    sa.Column("detail", AnyText, nullable=False),
+    sa.Column("signed", sa.Boolean, nullable=False, index=True),
+    sa.Column("size", sa.Integer, nullable=False),  # of what is kept
+    sa.Column("seen", sa.BigInteger, nullable=False),  # how many times
+    sa.Column("received_at", UtcTime, nullable=False),
+    sa.Column("last_at", UtcTime, nullable=False, index=True),
+    sa.Column("headers", AnyJson, nullable=False),
+    sa.Column("body", sa.LargeBinary),  # NULL if it was too large to keep
+    sqlite_autoincrement=True,
+)
+
+counts = sa.Table(
+    "counts",
+    db.metadata,
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("provider", sa.Text, primary_key=True),
+    sa.Column("source", sa.Text, primary_key=True),
+    sa.Column("label", sa.Text, primary_key=True),
+    sa.Column("minute", sa.Integer, primary_key=True),  # since 1970; 0 for all time
+    sa.Column("writer", sa.Text, primary_key=True),  # each process adds to rows of its own
+    sa.Column("value", sa.BigInteger, nullable=False),
+)

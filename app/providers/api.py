@@ -1,0 +1,119 @@
+"""Calls to a provider's API: authenticated, within its rate limit, and recorded."""
+
+import json
+import time
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
+from typing import Any
+from urllib.parse import urljoin
+
+from app import rates
+from app.config import Source
+from app.lib import http, strict_json, times
+from app.lib.streams import MIB
+from app.lib.text import clip, path_segment
+from app.providers.base import Json, Provider
+
+MAX_PDF = 25 * MIB
+DEFAULT_PAUSE, MAX_PAUSE = 5, 3600  # seconds, for a 429 that names no wait or an absurd one
+
+
+class ApiError(Exception):
+    """Names the call and what went wrong. The reply's body is kept out of the message."""
+
+    def __init__(self, message: str, status: int | None = None, body: bytes = b"") -> None:
+        super().__init__(message)
+        self.status, self.body = status, body[:2000]
+
+
+def url_of(source: Source, *segments: str) -> str:
+    """A URL under the source's API. Each argument is one path segment, whatever it holds."""
+    return "/".join([source.api_url, *map(path_segment, segments)])
+
+
+class Api:
+    def __init__(self, provider: Provider, source: Source) -> None:
+        self.provider, self.source = provider, source
+        self.calls: list[Json] = []
+
+    def json(self, method: str, url: str, body: Json | None = None) -> Any:
+        reply = self._succeed(method, url, self._call(method, url, body))
+        try:
+            return strict_json.loads(reply.body) if reply.body else None
+        except strict_json.Unreadable as error:
+            raise _failure(method, url, reply, f", but the reply {error}") from None
+
+    def resource(self, url: str, wrapper: str = "") -> Json:
+        found = self.json("GET", url)
+        if wrapper and isinstance(found, dict) and (wrapper in found or "id" not in found):
+            found = found.get(wrapper)
+        if not isinstance(found, dict):
+            raise ApiError(f"GET {clip(url, 500)} answered {self.calls[-1]['status']}, but with no resource")
+        return found
+
+    def pdf(self, url: str) -> bytes:
+        reply = self._call("GET", url, limit=MAX_PDF)
+        if reply.status in (301, 302, 303, 307, 308):  # files often live on a storage host
+            with suppress(ValueError):
+                target = urljoin(url, reply.headers.get("Location", ""))
+                if http.is_safe_url(target) and (target.startswith("https:") or url.startswith("http:")):
+                    reply = self._call("GET", target, limit=MAX_PDF, shown=f"{url} (redirected)")
+        if b"%PDF-" not in self._succeed("GET", url, reply).body[:1024]:
+            raise _failure("GET", url, reply, ", but the reply is not a PDF")
+        return reply.body
+
+    def _call(
+        self, method: str, url: str, body: Json | None = None, limit: int = 10 * MIB, shown: str = ""
+    ) -> http.Reply:
+        headers = {"User-Agent": "flask-webhook-receiver"}
+        if body is not None:
+            headers["Content-Type"] = "application/json"
+        if http.origin(url) == http.origin(self.source.api_url):  # the credential goes nowhere else
+            rates.spend_api_call(self.source)
+            headers |= self.provider.api_headers(self.source)
+        started = times.now()
+        call: Json = {
+            "at": times.iso(started),
+            "method": method,
+            "url": clip(shown or url, 500),
+            "status": None,
+        }
+        self.calls.append(call)
+        try:
+            reply = http.request(
+                method, url, headers, None if body is None else json.dumps(body).encode(), limit
+            )
+        except http.NoReply as error:
+            raise ApiError(f"{method} {call['url']} failed: {error}") from None
+        finally:
+            call["ms"] = round((times.now() - started).total_seconds() * 1000)
+        call["status"] = reply.status
+        if reply.status == 429:
+            raise rates.pause(self.source, self._wait(reply), f"{self.provider.title} answered 429")
+        return reply
+
+    def _succeed(self, method: str, url: str, reply: http.Reply) -> http.Reply:
+        if 200 <= reply.status < 300:
+            return reply
+        hint = f"; check {self.source.prefix}API_TOKEN and API_URL" if reply.status in (401, 403) else ""
+        raise _failure(method, url, reply, hint)
+
+    def _wait(self, reply: http.Reply) -> float:
+        signals = [reply.headers.get(name, "") for name in self.provider.wait_headers]
+        with suppress(strict_json.Unreadable):
+            signals.append(str(strict_json.dig(strict_json.loads(reply.body), "wait")))
+        waits = [wait for signal in signals if (wait := _seconds(signal)) is not None]
+        return min(max(waits[0], 1), MAX_PAUSE) if waits else DEFAULT_PAUSE
+
+
+def _failure(method: str, url: str, reply: http.Reply, more: str) -> ApiError:
+    return ApiError(f"{method} {clip(url, 500)} answered {reply.status}{more}", reply.status, reply.body)
+
+
+def _seconds(signal: str) -> float | None:
+    with suppress(ValueError):
+        if 0 <= (number := float(signal)) < float("inf"):
+            return number - time.time() if number > 1e9 else number  # that large, it is a Unix time
+    with suppress(ValueError, OverflowError):
+        return parsedate_to_datetime(signal).timestamp() - time.time()
+    return None

@@ -1,0 +1,11 @@
+"""The sample app: a nonprofit's back office. Replace it with your own; nothing else depends on it."""
+
+from flask import Flask
+
+from app import dashboard
+from app.sample import handlers, page  # noqa: F401  (importing handlers registers them)
+
+
+def init_app(app: Flask) -> None:
+    """The factory calls this, for any module in HANDLERS that has it."""
+    dashboard.add_page(app, page.bp, "Back office", "sample.back_office")

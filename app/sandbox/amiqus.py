@@ -1,0 +1,187 @@
+"""Amiqus's webhooks and REST API."""
+
+import math
+import secrets
+import time
+import uuid
+from datetime import datetime
+
+from flask import Blueprint, request
+from flask.typing import ResponseReturnValue
+
+from app.lib.strict_json import dig, dig_text
+from app.lib.times import iso
+from app.providers.base import Json
+from app.sandbox.control import EPOCH, happened, has_bearer, person, state, trouble
+
+bp = Blueprint("amiqus", __name__)
+API_PATH = "/api/v2"
+SETTINGS = {"DOWNLOAD_PDF": "1"}
+TIMES = [("trigger", "triggered_at"), ("sent_at",)]
+VERBS = {
+    "record": "finished created updated bounced reviewed unreviewed",
+    "client": "created updated status organisations archived unarchived record deleted "
+    "deletion_reminder_updated deletion_reminder_deleted deletion_reminder_due",
+    "form": "attached modified sent submitted updated deleted",
+    "case": "created updated status approved rejected archived unarchived item_added item_removed",
+    "watchlist": "updated",
+}
+TYPES = (*(f"{family}.{verb}" for family, verbs in VERBS.items() for verb in verbs.split()), "ping")
+DATES = {"created_at": EPOCH, "updated_at": EPOCH}
+PDF = (
+    b"%PDF-1.4\n1 0 obj<</Type/Catalog/Pages 2 0 R>>endobj\n2 0 obj<</Type/Pages/Kids[3 0 R]/Count 1>>endobj\n"
+    b"3 0 obj<</Type/Page/Parent 2 0 R/MediaBox[0 0 595 842]>>endobj\ntrailer<</Root 1 0 R>>\n%%EOF\n"
+)
+
+
+def sample(type: str, at: datetime, about: int) -> Json:
+    """Client n has record n and case n, so that the API can tell whose they are."""
+    link, reference = "https://id.amiqus.co/api/v2", str(uuid.UUID(int=about))
+    things: Json = {
+        kind: {"id": about, "show": f"{link}/{kind}s/{about}"} for kind in ("client", "record", "case")
+    }
+    things["record"] |= {"type": "client", "download": f"{link}/records/{about}/download"}
+    things["form"] = {"reference": reference, "show": f"{link}/clients/{about}/forms/{reference}"}
+    special = {"client.record": "client record", "form.sent": "form client record", "form.deleted": "form"}
+    special |= {"form.submitted": "form client record case", "watchlist.updated": "record client"}
+    data: object = {
+        kind: things[kind]
+        for kind in special.get(type, f"{type.split('.')[0]} client").split()
+        if kind in things
+    }
+    data = {"ping": ["ping"], "client.deleted": {"client": {"id": about}}}.get(type, data)
+    webhook = {"uuid": str(uuid.UUID(int=7)), "created_at": EPOCH, "events": ["*"]}
+    return {"webhook": webhook, "trigger": {"triggered_at": iso(at, "seconds"), "alias": type}, "data": data}
+
+
+def _named(id: int) -> Json:
+    first, last, email = person(id)
+    name = {"object": "name", "first_name": first, "last_name": last}
+    return {
+        "name": name | dict.fromkeys(("name", "full_name", "complete_name"), f"{first} {last}"),
+        "email": email,
+    }
+
+
+def _page(items: list[Json]) -> Json:
+    page, limit = request.args.get("page", 1, int), min(request.args.get("limit", 100, int), 100)
+    data, pages = items[(page - 1) * limit : page * limit], max(math.ceil(len(items) / limit), 1)
+    links = {"next": f"{request.base_url}?page={page + 1}" if page < pages else None}
+    links["previous"] = f"{request.base_url}?page={page - 1}" if page > 1 else None
+    numbers = {
+        "total": len(items),
+        "count": len(data),
+        "limit": limit,
+        "current_page": page,
+        "total_pages": pages,
+    }
+    return {"object": "paginated_list", "data": data, **numbers, "links": links if pages > 1 else None}
+
+
+@bp.before_request
+def _guard() -> ResponseReturnValue | None:
+    if not (status := trouble(has_bearer())):
+        return None
+    headers = {
+        "Retry-After": "8",
+        "X-RateLimit-Remaining": "0",
+        "X-RateLimit-Reset": str(int(time.time()) + 8),
+    }
+    body = {"error" if status in (401, 404) else "message": "The request could not be served"}
+    return body, status, headers if status == 429 else {}
+
+
+@bp.get("/api/v2/status")
+def status() -> ResponseReturnValue:
+    return "", 204
+
+
+@bp.get("/api/v2/<any(clients,records,cases,organisations):kinds>/<id>")
+def resource(kinds: str, id: str) -> ResponseReturnValue:
+    if not id.isdecimal():
+        return {"error": "Not found"}, 404
+    events = {
+        dig(e, "trigger", "alias")
+        for e in happened("amiqus", lambda e: dig_text(e, "data", "record", "id") == id)
+    }
+    progress = (
+        "reviewed"
+        if "record.reviewed" in events
+        else "complete"
+        if "record.finished" in events
+        else "pending"
+    )
+    fields = {
+        "clients": {**_named(int(id)), "status": "pending", "dob": "1990-01-01"},
+        "records": {**_named(int(id)), "status": progress, "client": int(id), "steps": []},
+        "cases": {"name": "Volunteer onboarding", "status": "pending", "client": int(id), "items": None},
+        "organisations": {"name": "Example Bakery Ltd", "status": "approved", "company_number": "00000000"},
+    }
+    return {"object": kinds[:-1], "id": int(id), **fields[kinds], **DATES}
+
+
+@bp.get("/api/v2/clients/<int:id>/forms/<reference>")
+def form(id: int, reference: str) -> Json:
+    return {
+        "object": "client_form",
+        "id": id,
+        "reference": reference,
+        "type": "requested",
+        "client": id,
+        "fields": [],
+        **DATES,
+    }
+
+
+@bp.get("/api/v2/records/<id>/download")
+def download(id: str) -> ResponseReturnValue:
+    return PDF, {"Content-Type": "application/pdf"}
+
+
+@bp.get("/api/v2/webhooks")
+def webhooks() -> Json:
+    return _page(state().subscriptions["amiqus"])
+
+
+@bp.post("/api/v2/webhooks")
+def add_webhook() -> ResponseReturnValue:
+    asked, existing = request.get_json(), state().subscriptions["amiqus"]
+    allowed = {*TYPES, "*", "client.*", "record.*", "form.*", "case.*"} - {"ping"}
+    if not asked.get("url") or not asked.get("events") or set(asked["events"]) - allowed:
+        return {"events": ["Give a url and at least one known event."]}, 422
+    made = {
+        "object": "webhook",
+        "id": len(existing) + 1,
+        "uuid": str(uuid.uuid4()),
+        "secret": secrets.token_hex(32),
+    }
+    existing.append({**made, "is_enabled": True, **asked, **DATES})
+    return existing[-1], 201
+
+
+@bp.patch("/api/v2/webhooks/<int:id>")
+def change_webhook(id: int) -> Json:
+    state().subscriptions["amiqus"][id - 1].update(request.get_json())
+    return state().subscriptions["amiqus"][id - 1]
+
+
+@bp.get("/api/v2/webhooks/<int:id>/deliveries")
+def deliveries(id: int) -> Json:
+    log = [
+        {
+            "object": "webhook_delivery",
+            "id": number,
+            "uuid": str(uuid.UUID(int=number)),
+            "event": dig(entry["body"], "trigger", "alias"),
+            "attempts": 1,
+            "request": {
+                "url": "https://example.org/webhooks/amiqus",
+                "method": "POST",
+                "body": entry["body"],
+            },
+            "response": {"status_code": str(entry["status"] or 0), "headers": {}, "body": None},
+            "last_sent_at": EPOCH,
+        }
+        for number, entry in enumerate(list(state().events["amiqus"].values()), 1)
+    ]
+    return _page(log)

@@ -1,0 +1,80 @@
+"""What `receiver --demo up` plays: each thing the receiver does, once, through real HTTP."""
+
+import json
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from app import sandbox
+from app.config import Source, settings
+from app.lib import times
+from app.providers import PROVIDERS
+from app.sandbox import sender
+from app.store import events
+
+
+def play() -> Iterator[str]:
+    """One line for each step, written from what really happened."""
+    sources = list(settings().sources.values())
+    since = times.now()
+    first = [sender.prepare(source, *_sample(source)) for source in sources]
+    answers = [_post(webhook) for webhook in first]
+    for source, answer in zip(sources, answers, strict=True):
+        yield _line(
+            "good", source, f"{answer}; {_fate(events.Filter(provider=source.provider, since=since))}"
+        )
+
+    yield _line("duplicate", sources[0], f"{_post(first[0])}; no handler runs again")
+    for flaw, source in zip(
+        ("stale", "forged"), [s for s in sources if s.max_age][::-1][-2:] * 2, strict=False
+    ):
+        yield _line(flaw, source, _post(sender.prepare(source, *_sample(source), flaw), genuine=False))
+
+    for source in (source for source in sources if PROVIDERS[source.provider].batches):
+        since, batch = times.now(), [sandbox.sample(source.provider) for _ in range(5)]
+        answer = _post(sender.prepare(source, "", sender.as_body([*batch, batch[0]])))
+        done = sum(
+            row.state == "done" for row in _settled(events.Filter(provider=source.provider, since=since))
+        )
+        yield _line("batch", source, f"{answer}; {done} handled")
+
+    since, source = times.now(), sources[len(sources) // 2]
+    sender.make_api_fail(source, 500, calls=1)
+    answer = _post(sender.prepare(source, *_sample(source)))
+    yield _line(
+        "API fails", source, f"{answer}; {_fate(events.Filter(provider=source.provider, since=since))}"
+    )
+
+
+def _sample(source: Source) -> tuple[str, bytes]:
+    return sandbox.types(source.provider)[0], sender.as_body(sandbox.sample(source.provider))
+
+
+def _post(webhook: sender.Webhook, genuine: bool = True) -> str:
+    reply = sender.post(webhook, genuine=genuine)
+    answer = json.loads(reply.body)
+    if "error" in answer:
+        return f"{reply.status} refused: {answer['detail']}"
+    return f"{reply.status} " + ", ".join(f"{name} {number}" for name, number in answer.items() if number)
+
+
+def _settled(which: events.Filter) -> list[Any]:
+    deadline = time.monotonic() + 20
+    while any(row.state == "pending" for row in events.page(which, 50)) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    return list(events.page(which, 50))
+
+
+def _fate(which: events.Filter) -> str:
+    if not (rows := _settled(which)) or not (event := events.detail(rows[0].id)):
+        return "nothing was stored"
+    statuses = [
+        call["status"] for attempt in event["history"] if attempt["error"] for call in attempt["calls"]
+    ]
+    retried = f"API answered {statuses[-1]}, retried, " if statuses else ""
+    fetched = ", ".join(resource.type for resource in event["resources"]) or "nothing"
+    return f"{event['type']}: {retried}fetched {fetched}; {event['state']}"
+
+
+def _line(step: str, source: Source, outcome: str) -> str:
+    return f"  {step:<10} {PROVIDERS[source.provider].title:<10} {outcome}"

@@ -1,0 +1,65 @@
+"""Running totals for the dashboard and /metrics, so that neither counts a million rows.
+
+A total changes in the same transaction as what it counts. Each process adds to rows of
+its own, so none ever waits for another, and the sweep folds those rows together.
+"""
+
+from collections import Counter
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from app.models import counts, db
+from app.store.database import process_name, upsert
+
+
+class Count(NamedTuple):
+    name: str  # "events" by state, "deliveries" by outcome, or "api_calls" by status
+    provider: str
+    source: str
+    label: str
+    minute: int = 0
+
+
+Changes = Counter[Count]
+_KEY = [counts.c[name] for name in Count._fields]
+
+
+def moved(provider: str, source: str, old_state: str, new_state: str) -> Changes:
+    changes = Changes()
+    changes[Count("events", provider, source, old_state)] -= 1
+    changes[Count("events", provider, source, new_state)] += 1
+    return changes
+
+
+def add(connection: sa.Connection, changes: Changes, writer: str | None = None) -> None:
+    writer = writer or process_name()
+    if rows := [{**key._asdict(), "writer": writer, "value": n} for key, n in sorted(changes.items()) if n]:
+        insert = upsert(counts)
+        total = {"value": counts.c.value + insert.excluded.value}
+        connection.execute(insert.on_conflict_do_update(index_elements=[*_KEY, "writer"], set_=total), rows)
+
+
+def read(name: str, since_minute: int | None = None) -> Changes:
+    """All-time totals, or those of each minute since the given one."""
+    period = counts.c.minute == 0 if since_minute is None else counts.c.minute >= since_minute
+    query = sa.select(*_KEY, sa.func.sum(counts.c.value)).where(counts.c.name == name, period).group_by(*_KEY)
+    with db.engine.connect() as connection:
+        return Changes({Count(*row[:-1]): int(row[-1]) for row in connection.execute(query)})
+
+
+def fold(oldest_minute: int) -> None:
+    """Merge every process's rows into one, and drop the minutes that no chart shows."""
+    expired = counts.c.minute.between(1, oldest_minute - 1)
+    loose = sa.select(*counts.primary_key).where((counts.c.writer != "all") | expired)
+    with db.engine.begin() as connection:
+        if not connection.execute(loose.limit(1)).first():
+            return
+        picked = sa.tuple_(*counts.primary_key).in_(loose.with_for_update(skip_locked=True))
+        changes = Changes()
+        for *key, value in connection.execute(
+            sa.delete(counts).where(picked).returning(*_KEY, counts.c.value)
+        ):
+            if not 0 < Count(*key).minute < oldest_minute:
+                changes[Count(*key)] += value
+        add(connection, changes, writer="all")

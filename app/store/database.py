@@ -1,0 +1,120 @@
+"""Connections, and the few places where SQLite and PostgreSQL differ."""
+
+import os
+import secrets
+import socket
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+from flask import Flask
+from flask_migrate import Migrate
+from sqlalchemy.dialects import postgresql, sqlite
+
+from app.config import Settings, settings
+from app.lib.env import SettingError
+from app.models import db
+
+_THIS_START = f"{socket.gethostname()[:20]}-{secrets.token_hex(4)}"
+
+
+def process_name(pid: int | None = None) -> str:
+    """Names this process, or one forked from it, among all that share the database."""
+    return f"{_THIS_START}-{pid or os.getpid()}"
+
+
+def init_app(app: Flask, config: Settings) -> None:
+    app.config["SQLALCHEMY_DATABASE_URI"] = config.database_url
+    app.config["SQLALCHEMY_ENGINE_OPTIONS"] = engine_options(config)
+    if config.database_url.get_backend_name() == "sqlite":
+        make_private_folder(config.instance_path)
+    db.init_app(app)
+    Migrate(app, db, directory=str(Path(__file__).parents[1] / "migrations"))
+    with app.app_context():
+        prepare_connections(db.engine, config)
+
+
+def engine_options(config: Settings) -> dict[str, Any]:
+    options = {
+        "pool_size": 4,  # web and worker together stay under Heroku's smallest plan, which allows 20
+        "max_overflow": 0,
+        "hide_parameters": True,  # they hold payloads, and would appear in errors
+    }
+    if config.database_url.get_backend_name() == "sqlite":
+        return {**options, "connect_args": {"timeout": _patience(config), "isolation_level": "IMMEDIATE"}}
+    return {**options, "pool_pre_ping": True, "connect_args": _POSTGRESQL}
+
+
+def prepare_connections(engine: sa.Engine, config: Settings) -> None:
+    if engine.dialect.name == "sqlite":
+        sa.event.listen(engine, "connect", _prepare_sqlite)
+        sa.event.listen(engine, "savepoint", _begin_before_savepoint)
+    else:
+        sa.event.listen(engine, "connect", lambda raw, _: _prepare_postgresql(raw, _patience(config)))
+
+
+def make_private_folder(path: Path) -> None:
+    try:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise SettingError("INSTANCE_PATH", f"is not a usable folder ({error.strerror})") from None
+
+
+def upsert(table: sa.Table) -> postgresql.Insert | sqlite.Insert:
+    """An INSERT that has the on_conflict methods."""
+    return postgresql.insert(table) if on_postgresql() else sqlite.insert(table)
+
+
+def on_postgresql() -> bool:
+    return db.engine.dialect.name == "postgresql"
+
+
+def end_transactions(connection: sa.Connection, process: str) -> None:
+    """Free the locks of a process that has stalled. SQLite has no way to."""
+    if on_postgresql():
+        connection.execute(_END_TRANSACTIONS, {"process": process})
+
+
+def describe(error: BaseException) -> str:
+    """The first line of an error, without the statement, its values or any secret."""
+    cause = getattr(error, "orig", None) or error
+    first_line = settings().redact(str(cause)).partition("\n")[0]
+    return f"{type(cause).__name__}: {first_line}" if first_line else type(cause).__name__
+
+
+_POSTGRESQL = {
+    "connect_timeout": 3,
+    "keepalives_idle": 30,  # with the next, notices a server that vanished without a word
+    "tcp_user_timeout": 15000,
+    "prepare_threshold": None,  # a plan made while the backlog was empty is ruinous once it is not
+}
+_END_TRANSACTIONS = sa.text(
+    "SELECT pg_terminate_backend(pid) FROM pg_stat_activity"
+    " WHERE application_name = :process AND xact_start IS NOT NULL"
+)
+
+
+def _patience(config: Settings) -> float:
+    """A handler may keep a transaction open for nearly this many seconds."""
+    return min(config.handler_timeout + 10, 86400)
+
+
+def _prepare_postgresql(raw: Any, patience: float) -> None:
+    raw.execute(
+        "SELECT set_config('application_name', %s, false),"
+        " set_config('idle_in_transaction_session_timeout', %s, false)",
+        (process_name(), f"{patience:.0f}s"),
+    )
+    raw.commit()
+
+
+def _prepare_sqlite(raw: Any, _: object) -> None:
+    for pragma in ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON", "secure_delete=ON"):
+        raw.execute(f"PRAGMA {pragma}")
+
+
+def _begin_before_savepoint(connection: sa.Connection, _: object) -> None:
+    # Python's sqlite3 begins only at the first write, and releasing a bare savepoint would commit.
+    raw: Any = connection.connection.driver_connection
+    if not raw.in_transaction:
+        connection.exec_driver_sql("BEGIN IMMEDIATE")

@@ -1,0 +1,182 @@
+"""Stores what the inbox decided. Concurrent requests share one insert, one commit and one job."""
+
+import json
+import time
+import uuid
+from concurrent.futures import Future, wait
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from typing import Any
+
+import sqlalchemy as sa
+from flask import Flask, current_app
+
+from app import queue
+from app.lib import times
+from app.lib.group_commit import GroupCommit
+from app.lib.text import clip, digest, short
+from app.models import db, events
+from app.providers import PROVIDERS
+from app.providers.base import Delivery, Incoming, Refusal
+from app.store import counts, rejections
+from app.store.counts import Count
+from app.store.database import describe, upsert
+
+SAFE_HEADERS = ("content-type", "content-length", "content-encoding", "user-agent", "x-request-id")
+PATIENCE = 4  # seconds; Amiqus, the least patient sender, waits 5
+
+
+class Unavailable(Exception):
+    """The commit did not happen, or not in time."""
+
+
+@dataclass
+class Verdict:
+    provider: str
+    delivery: Delivery | None  # None for an unknown source
+    verified: str = ""  # how we know that the provider sent it; empty if we do not
+    events: list[tuple[Incoming, bytes]] = field(default_factory=list)
+    refusals: list[Refusal] = field(default_factory=list)
+    keep: bool = True  # whether its refusals are stored, or only counted
+
+    @property
+    def refusal(self) -> Refusal | None:
+        """The answer is a refusal only if no event got through."""
+        return self.refusals[0] if self.refusals and not self.events else None
+
+    def outcome(self, ids: list[int]) -> str:
+        return self.refusal.reason if self.refusal else "duplicate" if self.events and not ids else "accepted"
+
+
+def init_app(app: Flask) -> None:
+    app.extensions["intake"] = GroupCommit(app, _write)
+
+
+def save(verdict: Verdict) -> list[int]:
+    """Commit, then enqueue. Returns the ids of the events that were new."""
+    if verdict.verified:
+        return _wait(_submit(verdict))
+    if verdict.delivery and not rejections.may_keep_unsigned(verdict.delivery):
+        _submit(replace(verdict, delivery=replace(verdict.delivery, body=b"", headers={}), keep=False))
+    else:
+        wait([_submit(verdict)], 0.25)  # a stranger gets the same refusal whatever state the database is in
+    return []
+
+
+def probe() -> None:
+    """Raise Unavailable unless an event could be stored now."""
+    _wait(_submit(Verdict("", None)))
+
+
+def _submit(verdict: Verdict) -> Future[list[int]]:
+    writer: GroupCommit[Verdict, list[int]] = current_app.extensions["intake"]
+    return writer.submit(verdict)
+
+
+def _wait(future: Future[list[int]]) -> list[int]:
+    try:
+        return future.result(PATIENCE)
+    except TimeoutError:
+        future.cancel()  # if the write has begun it may yet commit, and the sender's retry is then a duplicate
+        raise Unavailable("the database did not answer in time") from None
+    except Exception as error:
+        raise Unavailable(describe(error)) from None
+
+
+def _write(group: list[Verdict]) -> list[list[int]]:
+    rows = [_rows(verdict) for verdict in group]
+    with db.engine.begin() as connection:
+        for verdict, own in zip(group, rows, strict=True):
+            _close_windows(connection, verdict, own)
+        new = _insert(connection, [row for own in rows for row in own])
+        # Of several equal events in one group, the first is the new one.
+        ids = [[new.pop(row["digest"]) for row in own if row["digest"] in new] for own in rows]
+        rejections.keep(
+            connection, [(v.delivery, bool(v.verified), v.refusals) for v in group if v.delivery and v.keep]
+        )
+        counts.add(connection, _tally(group, ids))
+    sources = {
+        str(v.delivery.source): v.delivery.source
+        for v, own in zip(group, ids, strict=True)
+        if v.delivery and own
+    }
+    for source in sources.values():
+        queue.enqueue("fetch", source)
+    return ids
+
+
+def _rows(verdict: Verdict) -> list[dict[str, Any]]:
+    if not (delivery := verdict.delivery) or not verdict.events:
+        return []
+    provider, source, now = PROVIDERS[verdict.provider], delivery.source, times.now()
+    shared = {
+        "provider": source.provider,
+        "source": source.name,
+        "origin": json.dumps({"verified": verdict.verified, "headers": safe_headers(delivery)}),
+        "received_at": now,
+        "fresh_after": now + timedelta(seconds=provider.fetch_delay),
+        "due_at": now + timedelta(seconds=provider.fetch_delay),
+        "state": "pending",
+        "step": "fetch",
+    }
+    verdict.events.sort(
+        key=lambda item: item[0].revision or 0
+    )  # events are handled in the order of their ids
+    return [
+        {
+            **shared,
+            "type": event.type,
+            "short_type": short(event.type),
+            "key": event.key,
+            "digest": uuid.uuid4().hex
+            if event.window == 0
+            else digest(source.provider, source.name, event.key),
+            "subject": event.subject and short(event.subject),
+            "revision": event.revision,
+            "test": event.test,
+            "body": body,
+        }
+        for event, body in verdict.events
+    ]
+
+
+def _close_windows(connection: sa.Connection, verdict: Verdict, rows: list[dict[str, Any]]) -> None:
+    """Release keys that count only for a while, once that while has passed."""
+    for (event, _), row in zip(verdict.events, rows, strict=True):
+        if event.window:
+            expired = events.c.received_at < row["received_at"] - timedelta(seconds=event.window)
+            connection.execute(
+                sa.update(events).where(events.c.digest == row["digest"], expired).values(digest=None)
+            )
+
+
+def _insert(connection: sa.Connection, rows: list[dict[str, Any]]) -> dict[str, int]:
+    """The ids of the new rows, by digest. The unique index decides what is a duplicate."""
+    if not rows:
+        connection.execute(
+            sa.update(events).where(events.c.id == 0).values(step=None)
+        )  # can we write at all?
+        return {}
+    insert = (
+        upsert(events)
+        .on_conflict_do_nothing(index_elements=["digest"])
+        .returning(events.c.digest, events.c.id)
+    )
+    return {row.digest: row.id for row in connection.execute(insert, rows)}
+
+
+def _tally(group: list[Verdict], ids: list[list[int]]) -> counts.Changes:
+    changes, minute = counts.Changes(), int(time.time() // 60)
+    for verdict, own in zip(group, ids, strict=True):
+        if verdict.provider:
+            where = verdict.provider, verdict.delivery.source.name if verdict.delivery else ""
+            changes[Count("events", *where, "pending")] += len(own)
+            changes[Count("deliveries", *where, verdict.outcome(own))] += 1
+            changes[Count("deliveries", *where, verdict.outcome(own), minute)] += 1
+    return changes
+
+
+def safe_headers(delivery: Delivery) -> dict[str, str]:
+    """The headers that may be shown. A signature is never among them."""
+    names = (*SAFE_HEADERS, *PROVIDERS[delivery.source.provider].header_names(delivery.source)[1:])
+    return {name.lower(): clip(value, 200) for name in names if (value := delivery.header(name))}

@@ -1,0 +1,104 @@
+"""Refused deliveries, kept so that they can be diagnosed and tried again.
+
+Signed ones are kept whole until retention ends. Anyone can send an unsigned one, so those
+are limited in rate, number and bytes, and push out only each other.
+"""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import sqlalchemy as sa
+from limits import RateLimitItemPerSecond
+
+from app import rates
+from app.lib.streams import MIB
+from app.lib.text import digest
+from app.models import Row, db, rejections
+from app.providers import PROVIDERS
+from app.providers.base import Delivery, Refusal
+from app.store.database import upsert
+
+UNSIGNED_ROWS = 500
+UNSIGNED_BYTES = 16 * MIB
+UNSIGNED_BODY = MIB  # enough for a full Comapi batch
+UNSIGNED_RATE = RateLimitItemPerSecond(100, 5)  # in each web process; every 32 KiB counts as one more
+
+
+def may_keep_unsigned(delivery: Delivery) -> bool:
+    size = min(len(delivery.body), UNSIGNED_BODY) + sum(map(len, delivery.headers.values()))
+    return rates.in_process().hit(UNSIGNED_RATE, "unsigned", cost=1 + size // 32768)
+
+
+def keep(connection: sa.Connection, deliveries: list[tuple[Delivery, bool, list[Refusal]]]) -> None:
+    """Store each delivery, signed or not, once for each reason. A repeat is only counted."""
+    rows = [
+        _row(delivery, signed, [refusal for refusal in refusals if refusal.reason == reason])
+        for delivery, signed, refusals in deliveries
+        for reason in dict.fromkeys(refusal.reason for refusal in refusals)
+    ]
+    if not rows:
+        return
+    insert = upsert(rejections)
+    repeat = {"seen": rejections.c.seen + 1, "last_at": insert.excluded.last_at}
+    rows.sort(key=lambda row: row["fingerprint"])  # one lock order for all processes
+    connection.execute(insert.on_conflict_do_update(index_elements=["fingerprint"], set_=repeat), rows)
+    if not all(row["signed"] for row in rows):
+        _trim_unsigned(connection)
+
+
+def recent(limit: int | None, before: int | None = None) -> Sequence[Row]:
+    columns = [column for column in rejections.c if column.name not in ("body", "headers")]
+    query = sa.select(*columns).order_by(rejections.c.id.desc()).limit(limit)
+    with db.engine.connect() as connection:
+        return connection.execute(query.where(rejections.c.id < before) if before else query).all()
+
+
+def get(id: int) -> Row | None:
+    with db.engine.connect() as connection:
+        return connection.execute(sa.select(rejections).where(rejections.c.id == id)).first()
+
+
+def forget(id: int) -> None:
+    with db.engine.begin() as connection:
+        connection.execute(sa.delete(rejections).where(rejections.c.id == id))
+
+
+def _row(delivery: Delivery, signed: bool, refusals: list[Refusal]) -> dict[str, Any]:
+    source, reason = delivery.source, refusals[0].reason
+    whole = signed or (reason != "too_large" and len(delivery.body) <= UNSIGNED_BODY)
+    # A valid signature can be respelt without end, so it does not make a signed request a new one.
+    names = PROVIDERS[source.provider].header_names(source)[1 if signed else 0 :]
+    more = f" {len(refusals) - 1} more in the batch were {reason} too." if refusals[1:] else ""
+    return {
+        "fingerprint": digest(str(source), reason, delivery.body, *map(delivery.header, names)),
+        "provider": source.provider,
+        "source": source.name,
+        "reason": reason,
+        "detail": refusals[0].detail + more,
+        "signed": signed,
+        "size": len(json.dumps(delivery.headers)) + (len(delivery.body) if whole else 0),
+        "seen": 1,
+        "received_at": delivery.received_at,
+        "last_at": delivery.received_at,
+        "headers": delivery.headers,
+        "body": delivery.body if whole else None,
+    }
+
+
+def _trim_unsigned(connection: sa.Connection) -> None:
+    newest_first = rejections.c.last_at.desc(), rejections.c.id.desc()
+    ranked = (
+        sa.select(
+            rejections.c.id,
+            sa.func.row_number().over(order_by=newest_first).label("place"),
+            sa.func.sum(rejections.c.size).over(order_by=newest_first).label("total"),
+        )
+        .where(~rejections.c.signed)
+        .subquery()
+    )
+    excess = sa.select(ranked.c.id).where(
+        (ranked.c.place > UNSIGNED_ROWS) | (ranked.c.total > UNSIGNED_BYTES)
+    )
+    unlocked = sa.select(rejections.c.id).where(rejections.c.id.in_(excess)).with_for_update(skip_locked=True)
+    connection.execute(sa.delete(rejections).where(rejections.c.id.in_(unlocked)))

@@ -1,0 +1,55 @@
+"""Deletes what is older than RETENTION_DAYS, a little at a time. Pending and failed events stay."""
+
+from datetime import timedelta
+
+import sqlalchemy as sa
+
+from app.config import settings
+from app.lib import times
+from app.models import DISCARDED, db, event_resources, events, rejections, resources
+from app.store import counts
+
+BATCH = 500
+
+
+def prune() -> bool:
+    """Delete one batch of each kind. True if there may be more."""
+    cutoff = times.now() - timedelta(days=settings().retention_days)
+    awaited = (
+        sa.select(event_resources.c.resource_key)
+        .join(events, events.c.id == event_resources.c.event_id)
+        .where(events.c.state == "pending")
+    )
+    old_events = events.c.received_at < cutoff, events.c.fresh_after < cutoff  # a replay restarts the clock
+    deleted = [
+        *(
+            _delete(events.c.id, events.c.state == state, *old_events)
+            for state in ("done", "superseded", DISCARDED)
+        ),
+        _delete(rejections.c.id, rejections.c.last_at < cutoff),
+        _delete(
+            resources.c.key,
+            resources.c.touched_at < cutoff,
+            ~awaited.where(event_resources.c.resource_key == resources.c.key).exists(),
+        ),
+    ]
+    return BATCH in deleted
+
+
+def _delete(key: sa.ColumnElement[object], *conditions: sa.ColumnElement[bool]) -> int:
+    table = key.table
+    with db.engine.begin() as connection:
+        chosen = connection.scalars(
+            sa.select(key).where(*conditions).limit(BATCH).with_for_update(skip_locked=True)
+        ).all()
+        if not chosen:
+            return 0
+        delete = sa.delete(table).where(key.in_(chosen), *conditions)
+        if table is events:  # their attempts and links go with them
+            changes = counts.Changes()
+            rows = connection.execute(delete.returning(*events.c["provider", "source", "state"]))
+            changes.subtract(counts.Count("events", *row) for row in rows)
+            counts.add(connection, changes)
+        else:
+            connection.execute(delete)
+    return len(chosen)
