@@ -1,4 +1,4 @@
-"""Webhook Receiver. To follow an event, read inbox.py, then worker/fetch.py, then worker/handle.py."""
+"""Webhook Receiver. To follow an event, read inbox.py, then worker/fetch.py, then worker/attempt.py."""
 
 import importlib
 import os

@@ -1,6 +1,7 @@
 """gunicorn's settings, for the Procfile and for `receiver up`."""
 
 import os
+import signal
 import socket
 import struct
 from typing import Any
@@ -27,3 +28,8 @@ def when_ready(server: Any) -> None:
         listener.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 10, 0))
     for warning in server.app.wsgi().config["SETTINGS"].warnings:
         server.log.warning(warning)
+
+
+def post_worker_init(worker: Any) -> None:
+    """The master passes Ctrl-C on. A worker that also took it from the terminal could deadlock."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

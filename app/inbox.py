@@ -54,7 +54,7 @@ def judge(delivery: Delivery, check_age: bool = True) -> Verdict:
         verdict.verified = provider.verify(delivery)
         items = _parse(provider, delivery.body)
     except Refusal as refusal:
-        return Verdict(provider.name, delivery, verdict.verified, refusals=[refusal])
+        return Verdict(provider.name, delivery, verdict.verified, refusals=[refusal.bare()])
     for raw, payload in items:
         try:
             if isinstance(payload, Unreadable):
@@ -64,7 +64,7 @@ def judge(delivery: Delivery, check_age: bool = True) -> Verdict:
                 _check_age(event, delivery)
             verdict.events.append((event, raw))
         except Refusal as refusal:
-            verdict.refusals.append(refusal.with_traceback(None))
+            verdict.refusals.append(refusal.bare())
     return verdict
 
 

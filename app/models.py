@@ -12,6 +12,7 @@ Row = sa.Row[*tuple[Any, ...]]
 
 STATES = ("pending", "done", "failed", "superseded")
 DISCARDED = "discarded"  # hidden and emptied; the row stays so that a resend is still a duplicate
+VISIBLE = f"state <> '{DISCARDED}'"
 
 
 def _partial_index(name: str, *columns: str, where: str, unique: bool = False) -> sa.Index:
@@ -44,40 +45,27 @@ events = sa.Table(
     sa.Column("claim", sa.Text),
     sa.Column("lease_until", UtcTime),
     sa.Column("calls", AnyJson),  # the API calls of the attempt in progress
+    sa.Column("history", sa.Text, nullable=False, server_default=""),  # a line of JSON for each attempt
     sa.Column("body", sa.LargeBinary, nullable=False),  # as sent; from a batch, this event's part
     sa.Column("origin", sa.Text, nullable=False),  # JSON: how it was verified, and the safe headers
     sa.Index("events_once", "digest", unique=True),
-    # For workers. These hold pending events only, so they stay small.
+    # For workers.
     _partial_index("events_due", "step", "provider", "source", "due_at", "id", where="due_at IS NOT NULL"),
     _partial_index("events_in_line", "subject", "id", where="step IS NOT NULL AND subject IS NOT NULL"),
-    _partial_index("events_claimed", "subject", where="lease_until IS NOT NULL"),
+    _partial_index("events_claimed", "subject", "step", where="lease_until IS NOT NULL"),
     _partial_index(
         "events_one_handler",
         *("subject", "provider", "source"),
         where="step = 'handle' AND lease_until IS NOT NULL",
         unique=True,
     ),
-    # For lists and retention.
-    sa.Index("events_by_time", "received_at", "id"),
-    sa.Index("events_by_source", "provider", "source", "received_at", "id"),
+    _partial_index("events_handled", "subject", "revision", where="step IS NULL AND revision IS NOT NULL"),
+    # For lists and retention. Workers' queries do not say VISIBLE, so no planner can pick these for them.
+    _partial_index("events_by_time", "received_at", "id", where=VISIBLE),
+    _partial_index("events_by_source", "provider", "source", "received_at", "id", where=VISIBLE),
+    _partial_index("events_by_type", "short_type", "received_at", "id", where=VISIBLE),
     sa.Index("events_by_state", "state", "received_at", "id"),
-    sa.Index("events_by_type", "short_type", "received_at", "id"),
     sqlite_autoincrement=True,  # an id in a log must never come to mean another event
-)
-
-attempts = sa.Table(
-    "attempts",
-    db.metadata,
-    sa.Column("id", BigId, primary_key=True),
-    sa.Column("event_id", BigId, sa.ForeignKey("events.id", ondelete="CASCADE"), nullable=False, index=True),
-    sa.Column("number", sa.Integer, nullable=False),
-    sa.Column("step", sa.Text, nullable=False),  # the one it ended in
-    sa.Column("outcome", sa.Text, nullable=False),  # done, superseded, retry or failed
-    sa.Column("ended_at", UtcTime, nullable=False),
-    sa.Column("ms", sa.Integer, nullable=False),
-    sa.Column("calls", AnyJson),
-    sa.Column("error", AnyText),
-    sa.Column("detail", AnyText),  # the traceback, or what the handlers did
 )
 
 resources = sa.Table(

@@ -18,7 +18,7 @@ from app.store.intake import SAFE_HEADERS, Unavailable, Verdict
 MAX_BODY = 10 * MIB
 UNKNOWN_SOURCE = Refusal("not_found", "There is no webhook endpoint at this address.")
 _STATUSES = {"too_large": 413, "unsupported_encoding": 415, "not_found": 404}
-_HELPS_A_DIAGNOSIS = re.compile(r"signature$|hmac|topic$")
+_HELPS_A_DIAGNOSIS = re.compile(r"signature(-\w{1,3})?$|hmac|topic$")
 
 
 @contextmanager

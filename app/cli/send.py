@@ -66,7 +66,7 @@ def send(
         raise click.BadParameter("it must start with http:// or https://", param_hint="--url")
 
     source, flaw = common.find_source(provider, name), "stale" if stale else "tampered" if tamper else None
-    samples = (sandbox.sample(provider, type) for _ in range(count))
+    samples = (sandbox.sample(provider, type, sender.sent_at(source, flaw)) for _ in range(count))
     refused = False
     for body in [_read(file)] if file else map(sender.as_body, [list(samples)] if batch else samples):
         try:

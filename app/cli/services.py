@@ -58,19 +58,14 @@ class Service:
 
 def services(port: int, demo: bool, log: Path | None) -> list[Service]:
     """In the order to start them."""
-    python = [sys.executable, "-P", "-m"]  # -P: an app.py in the current folder is not this package
-    web = [
-        *python,
-        "gunicorn",
-        "--config",
-        str(PACKAGE / "gunicorn_settings.py"),
-        "--bind",
-        f"127.0.0.1:{port}",
-    ]
-    web += ["--pythonpath", str(PACKAGE.parent), "--log-level", "error", "--graceful-timeout", "5"]
+    # -P, and importing `app` before gunicorn looks, keep an app.py in the current folder from being taken for it.
+    worker = [sys.executable, "-P", "-m", "app", "worker"]
+    web = [sys.executable, "-P", "-c", "import app, gunicorn.app.wsgiapp as gunicorn; gunicorn.run()"]
+    web += ["--config", str(PACKAGE / "gunicorn_settings.py"), "--bind", f"127.0.0.1:{port}"]
+    web += ["--log-level", "error", "--graceful-timeout", "5"]
     web += ["--workers", "1"] if demo else []  # the sandbox keeps its state in memory
     found = [
-        Service("The worker", [*python, "app", "worker"], log),
+        Service("The worker", worker, log),
         Service("gunicorn", [*web, "app:create_app()"], log),
     ]
     if socket := settings().redis_socket:

@@ -4,8 +4,8 @@ import hmac
 import math
 from datetime import timedelta
 
-from flask import Blueprint, Flask, Response, flash, redirect, request, session, url_for
-from flask.sessions import SecureCookieSessionInterface
+from flask import Blueprint, Flask, Request, Response, flash, redirect, request, session, url_for
+from flask.sessions import SecureCookieSession, SecureCookieSessionInterface
 from flask.typing import ResponseReturnValue
 from flask_wtf.csrf import CSRFProtect
 from itsdangerous import BadData, URLSafeTimedSerializer
@@ -30,6 +30,12 @@ SECURITY_HEADERS = {
 
 
 class _Sessions(SecureCookieSessionInterface):
+    def open_session(self, app: Flask, request: Request) -> SecureCookieSession | None:
+        # Webhooks bring no cookie, so spare them the cost of looking.
+        return (
+            super().open_session(app, request) if "HTTP_COOKIE" in request.environ else self.session_class()
+        )
+
     def get_cookie_secure(self, app: Flask) -> bool:
         return request.is_secure  # behind a proxy too, while plain http on a laptop still works
 

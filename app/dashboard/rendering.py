@@ -38,6 +38,7 @@ def init_app(app: Flask) -> None:
         number=lambda value: f"{value:,}",
         age=lambda moment: times.span(abs((times.now() - moment).total_seconds())),
         iso=times.iso,
+        time=times.parse,
     )
 
 

@@ -1,8 +1,10 @@
 """Reading from a peer that may send too much."""
 
+import ctypes
+import functools
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from tempfile import TemporaryFile
 
 MIB = 1024 * 1024
@@ -33,5 +35,13 @@ def read_bounded(read: Callable[[int], bytes], limit: int) -> Iterator[bytes | N
             yield None
             return
         with _one_large_body:
+            _return_large_blocks()
             spool.seek(0)
             yield spool.read()
+
+
+@functools.cache
+def _return_large_blocks() -> None:
+    """Left alone, glibc keeps a freed block for the thread that used it, and we have many threads."""
+    with suppress(OSError):
+        ctypes.CDLL("libc.so.6").mallopt(-3, LARGE // 4)  # M_MMAP_THRESHOLD

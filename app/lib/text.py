@@ -22,8 +22,12 @@ def encode(text: str) -> bytes:
 
 def digest(*parts: str | bytes) -> str:
     """A hash of several values. Each is prefixed with its length, so they cannot run together."""
-    raw = [encode(part) if isinstance(part, str) else part for part in parts]
-    return hashlib.sha256(b"".join([b"%d:%b" % (len(part), part) for part in raw])).hexdigest()
+    hash = hashlib.sha256()
+    for part in parts:
+        raw = encode(part) if isinstance(part, str) else part
+        hash.update(b"%d:" % len(raw))
+        hash.update(raw)
+    return hash.hexdigest()
 
 
 def short(text: str) -> str:

@@ -29,6 +29,10 @@ class Refusal(Exception):
         super().__init__(detail)
         self.reason, self.detail = reason, detail
 
+    def bare(self) -> "Refusal":
+        """Without the traceback, which would keep the whole body in memory."""
+        return Refusal(self.reason, self.detail)
+
 
 @dataclass(frozen=True)
 class Delivery:

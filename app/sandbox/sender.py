@@ -4,7 +4,7 @@ import json
 import secrets
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 from app import local, sandbox
 from app.config import Source, settings
@@ -27,11 +27,9 @@ class Webhook:
 
 def prepare(source: Source, type: str, body: bytes, flaw: str | None = None, restamp: bool = True) -> Webhook:
     """`flaw` is "stale", "forged" (by someone without the secret) or "tampered" (after signing)."""
-    at = times.now()
-    if flaw == "stale":
-        if not source.max_age:
-            raise ValueError(f"No event is stale for {source}: it sends no time, or its MAX_AGE is 0.")
-        at -= timedelta(seconds=source.max_age + 3600)
+    if flaw == "stale" and not source.max_age:
+        raise ValueError(f"No event is stale for {source}: it sends no time, or its MAX_AGE is 0.")
+    at = sent_at(source, flaw)
     if restamp or flaw == "stale":
         with suppress(strict_json.Unreadable):  # sent as it is, for the receiver to refuse
             if sandbox.restamp(source.provider, payload := strict_json.loads(body), at):
@@ -39,6 +37,10 @@ def prepare(source: Source, type: str, body: bytes, flaw: str | None = None, res
     signer = replace(source, secrets=(secrets.token_hex(16),)) if flaw == "forged" else source
     headers = {"Content-Type": "application/json", **PROVIDERS[source.provider].sign(signer, body, at, type)}
     return Webhook(source, body + b" " if flaw == "tampered" else body, headers)
+
+
+def sent_at(source: Source, flaw: str | None) -> datetime:
+    return times.now() - timedelta(seconds=source.max_age + 3600 if flaw == "stale" else 0)
 
 
 def as_body(payload: object) -> bytes:

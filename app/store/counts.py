@@ -10,7 +10,8 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from app.models import counts, db
-from app.store.database import process_name, upsert
+from app.store import bulk
+from app.store.database import process_name
 
 
 class Count(NamedTuple):
@@ -35,9 +36,12 @@ def moved(provider: str, source: str, old_state: str, new_state: str) -> Changes
 def add(connection: sa.Connection, changes: Changes, writer: str | None = None) -> None:
     writer = writer or process_name()
     if rows := [{**key._asdict(), "writer": writer, "value": n} for key, n in sorted(changes.items()) if n]:
-        insert = upsert(counts)
-        total = {"value": counts.c.value + insert.excluded.value}
-        connection.execute(insert.on_conflict_do_update(index_elements=[*_KEY, "writer"], set_=total), rows)
+        bulk.insert(connection, counts, rows, _adding)
+
+
+def _adding(insert: bulk.Insert) -> sa.Executable:
+    total = {"value": counts.c.value + insert.excluded.value}
+    return insert.on_conflict_do_update(index_elements=[*_KEY, "writer"], set_=total)
 
 
 def read(name: str, since_minute: int | None = None) -> Changes:

@@ -3,13 +3,16 @@
 import os
 import secrets
 import socket
+import sqlite3
+import time
+from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
 from flask import Flask
 from flask_migrate import Migrate
-from sqlalchemy.dialects import postgresql, sqlite
 
 from app.config import Settings, settings
 from app.lib.env import SettingError
@@ -41,16 +44,18 @@ def engine_options(config: Settings) -> dict[str, Any]:
         "hide_parameters": True,  # they hold payloads, and would appear in errors
     }
     if config.database_url.get_backend_name() == "sqlite":
-        return {**options, "connect_args": {"timeout": _patience(config), "isolation_level": "IMMEDIATE"}}
-    return {**options, "pool_pre_ping": True, "connect_args": _POSTGRESQL}
+        return options
+    return {**options, "connect_args": _POSTGRESQL}
 
 
 def prepare_connections(engine: sa.Engine, config: Settings) -> None:
     if engine.dialect.name == "sqlite":
         sa.event.listen(engine, "connect", _prepare_sqlite)
-        sa.event.listen(engine, "savepoint", _begin_before_savepoint)
+        sa.event.listen(engine, "before_cursor_execute", partial(_begin_sqlite, _patience(config)))
     else:
         sa.event.listen(engine, "connect", lambda raw, _: _prepare_postgresql(raw, _patience(config)))
+        sa.event.listen(engine, "checkin", lambda _, record: record.info.update(used_at=time.monotonic()))
+        sa.event.listen(engine, "checkout", _ping_if_idle)
 
 
 def make_private_folder(path: Path) -> None:
@@ -60,9 +65,13 @@ def make_private_folder(path: Path) -> None:
         raise SettingError("INSTANCE_PATH", f"is not a usable folder ({error.strerror})") from None
 
 
-def upsert(table: sa.Table) -> postgresql.Insert | sqlite.Insert:
-    """An INSERT that has the on_conflict methods."""
-    return postgresql.insert(table) if on_postgresql() else sqlite.insert(table)
+def single_statement() -> AbstractContextManager[sa.Connection]:
+    """A connection for one statement. On PostgreSQL it saves the two round trips of BEGIN and COMMIT."""
+    return (
+        db.engine.connect().execution_options(isolation_level="AUTOCOMMIT")
+        if on_postgresql()
+        else db.engine.begin()
+    )
 
 
 def on_postgresql() -> bool:
@@ -82,6 +91,7 @@ def describe(error: BaseException) -> str:
     return f"{type(cause).__name__}: {first_line}" if first_line else type(cause).__name__
 
 
+_SQLITE_WRITES = ("INSERT", "UPDATE", "DELETE", "REPLAC", "SAVEPO")
 _POSTGRESQL = {
     "connect_timeout": 3,
     "keepalives_idle": 30,  # with the next, notices a server that vanished without a word
@@ -108,13 +118,41 @@ def _prepare_postgresql(raw: Any, patience: float) -> None:
     raw.commit()
 
 
+def _ping_if_idle(raw: Any, record: Any, _: object) -> None:
+    """As pool_pre_ping does, but without a round trip for a connection that is in constant use."""
+    if time.monotonic() - record.info.get("used_at", time.monotonic()) > 0.05:
+        try:
+            raw.execute("")
+            raw.rollback()
+        except Exception as error:
+            raise sa.exc.DisconnectionError from error  # the pool makes a new one
+
+
 def _prepare_sqlite(raw: Any, _: object) -> None:
     for pragma in ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON", "secure_delete=ON"):
         raw.execute(f"PRAGMA {pragma}")
 
 
-def _begin_before_savepoint(connection: sa.Connection, _: object) -> None:
-    # Python's sqlite3 begins only at the first write, and releasing a bare savepoint would commit.
-    raw: Any = connection.connection.driver_connection
-    if not raw.in_transaction:
-        connection.exec_driver_sql("BEGIN IMMEDIATE")
+def _begin_sqlite(
+    patience: float, connection: sa.Connection, cursor: sqlite3.Cursor, statement: str, *_: object
+) -> None:
+    """Take the write lock before a transaction's first write or savepoint.
+
+    Left alone, sqlite3 would let a savepoint commit by itself, and would wait for the lock in
+    ever longer sleeps, so that whoever had waited longest was least likely to get it.
+    """
+    if cursor.connection.in_transaction or statement.lstrip()[:6].upper() not in _SQLITE_WRITES:
+        return
+    started, while_locked = time.monotonic(), connection.get_execution_options().get("while_locked")
+    cursor.execute("PRAGMA busy_timeout=1")
+    try:
+        while not cursor.connection.in_transaction:
+            try:
+                cursor.execute("BEGIN IMMEDIATE")
+            except sqlite3.OperationalError as error:
+                if "locked" not in str(error) or time.monotonic() > started + patience:
+                    raise
+                if while_locked and time.monotonic() > started + 0.05:
+                    while_locked()
+    finally:
+        cursor.execute("PRAGMA busy_timeout=5000")

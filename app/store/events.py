@@ -12,7 +12,7 @@ from app import queue
 from app.config import Source, settings
 from app.lib import strict_json, times
 from app.lib.text import digest, short
-from app.models import DISCARDED, Row, attempts, db, event_resources, events
+from app.models import DISCARDED, VISIBLE, Row, db, event_resources, events
 from app.store import counts, resources
 
 MAX_ID = 2**63 - 1
@@ -32,7 +32,9 @@ class Filter:
     ids: Sequence[int] = ()
 
     def conditions(self) -> list[sa.ColumnElement[bool]]:
-        found = [events.c.state == self.state if self.state else events.c.state != DISCARDED]
+        found: list[Any] = [sa.text(VISIBLE)]
+        if self.state:
+            found.append(events.c.state == self.state)
         if self.provider and self.source:
             found += [events.c.provider == self.provider, events.c.source == self.source]
         elif self.provider or self.source:  # naming both columns lets one index serve either filter
@@ -108,15 +110,12 @@ def detail(id: int) -> dict[str, Any] | None:
         ).first()
         if not row:
             return None
-        history = connection.execute(
-            sa.select(attempts).where(attempts.c.event_id == id).order_by(attempts.c.id)
-        )
         return {
             **row._asdict(),
             **json.loads(row.origin),
             "payload": strict_json.loads(row.body),
-            "history": [attempt._asdict() for attempt in history],
-            "resources": resources.of_event(connection, id),
+            "history": [json.loads(line) for line in row.history.splitlines()],
+            "resources": resources.of_events(connection, [id])[id],
         }
 
 
@@ -130,7 +129,9 @@ def replay(filter: Filter) -> Iterator[int]:
 
 def discard(filter: Filter) -> Iterator[int]:
     """Drop the events and their history. Yields how many each batch held."""
-    return _reset(filter, state=DISCARDED, step=None, due_at=None, body=b"", origin="{}", subject=None)
+    return _reset(
+        filter, state=DISCARDED, step=None, due_at=None, body=b"", origin="{}", history="", subject=None
+    )
 
 
 def _reset(filter: Filter, state: str, **values: object) -> Iterator[int]:
@@ -144,8 +145,7 @@ def _reset(filter: Filter, state: str, **values: object) -> Iterator[int]:
             rows = connection.execute(lock.returning(*events.c["id", "provider", "source", "state"])).all()
             ids, changes = [row.id for row in rows], counts.Changes()
             connection.execute(sa.update(events).where(events.c.id.in_(ids)).values(values))
-            for table in (event_resources, attempts) if state == DISCARDED else (event_resources,):
-                connection.execute(sa.delete(table).where(table.c.event_id.in_(ids)))
+            connection.execute(sa.delete(event_resources).where(event_resources.c.event_id.in_(ids)))
             for row in rows:
                 changes.update(counts.moved(row.provider, row.source, row.state, state))
             counts.add(connection, changes)

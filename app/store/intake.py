@@ -13,14 +13,14 @@ from flask import Flask, current_app
 
 from app import queue
 from app.lib import times
-from app.lib.group_commit import GroupCommit
+from app.lib.batcher import Batcher
 from app.lib.text import clip, digest, short
 from app.models import db, events
 from app.providers import PROVIDERS
 from app.providers.base import Delivery, Incoming, Refusal
-from app.store import counts, rejections
+from app.store import bulk, counts, rejections
 from app.store.counts import Count
-from app.store.database import describe, upsert
+from app.store.database import describe
 
 SAFE_HEADERS = ("content-type", "content-length", "content-encoding", "user-agent", "x-request-id")
 PATIENCE = 4  # seconds; Amiqus, the least patient sender, waits 5
@@ -49,7 +49,7 @@ class Verdict:
 
 
 def init_app(app: Flask) -> None:
-    app.extensions["intake"] = GroupCommit(app, _write)
+    app.extensions["intake"] = Batcher(app, _write)
 
 
 def save(verdict: Verdict) -> list[int]:
@@ -69,7 +69,7 @@ def probe() -> None:
 
 
 def _submit(verdict: Verdict) -> Future[list[int]]:
-    writer: GroupCommit[Verdict, list[int]] = current_app.extensions["intake"]
+    writer: Batcher[Verdict, list[int]] = current_app.extensions["intake"]
     return writer.submit(verdict)
 
 
@@ -157,12 +157,11 @@ def _insert(connection: sa.Connection, rows: list[dict[str, Any]]) -> dict[str, 
             sa.update(events).where(events.c.id == 0).values(step=None)
         )  # can we write at all?
         return {}
-    insert = (
-        upsert(events)
-        .on_conflict_do_nothing(index_elements=["digest"])
-        .returning(events.c.digest, events.c.id)
-    )
-    return {row.digest: row.id for row in connection.execute(insert, rows)}
+    return {row.digest: row.id for row in bulk.insert(connection, events, rows, _unless_duplicate)}
+
+
+def _unless_duplicate(insert: bulk.Insert) -> sa.Executable:
+    return insert.on_conflict_do_nothing(index_elements=["digest"]).returning(events.c.digest, events.c.id)
 
 
 def _tally(group: list[Verdict], ids: list[list[int]]) -> counts.Changes:

@@ -17,7 +17,7 @@ from app.lib.text import digest
 from app.models import Row, db, rejections
 from app.providers import PROVIDERS
 from app.providers.base import Delivery, Refusal
-from app.store.database import upsert
+from app.store import bulk
 
 UNSIGNED_ROWS = 500
 UNSIGNED_BYTES = 16 * MIB
@@ -37,12 +37,8 @@ def keep(connection: sa.Connection, deliveries: list[tuple[Delivery, bool, list[
         for delivery, signed, refusals in deliveries
         for reason in dict.fromkeys(refusal.reason for refusal in refusals)
     ]
-    if not rows:
-        return
-    insert = upsert(rejections)
-    repeat = {"seen": rejections.c.seen + 1, "last_at": insert.excluded.last_at}
-    rows.sort(key=lambda row: row["fingerprint"])  # one lock order for all processes
-    connection.execute(insert.on_conflict_do_update(index_elements=["fingerprint"], set_=repeat), rows)
+    for row in sorted(rows, key=lambda row: row["fingerprint"]):  # one lock order for all processes
+        bulk.insert(connection, rejections, [row], _counting_repeats)
     if not all(row["signed"] for row in rows):
         _trim_unsigned(connection)
 
@@ -84,6 +80,11 @@ def _row(delivery: Delivery, signed: bool, refusals: list[Refusal]) -> dict[str,
         "headers": delivery.headers,
         "body": delivery.body if whole else None,
     }
+
+
+def _counting_repeats(insert: bulk.Insert) -> sa.Executable:
+    repeat = {"seen": rejections.c.seen + 1, "last_at": insert.excluded.last_at}
+    return insert.on_conflict_do_update(index_elements=["fingerprint"], set_=repeat)
 
 
 def _trim_unsigned(connection: sa.Connection) -> None:

@@ -1,8 +1,9 @@
 """One copy of each fetched resource. The fetch that began last wins, and a delete erases it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 import sqlalchemy as sa
@@ -10,10 +11,19 @@ import sqlalchemy as sa
 from app.lib import times
 from app.lib.text import digest
 from app.models import Row, db, event_resources, resources
-from app.store.database import upsert
+from app.store import bulk
+from app.store.database import single_statement
 
 _GONE = resources.c.deleted > resources.c.created
 _WITHOUT_FILE = [column for column in resources.c if column.name != "file"]
+_BY_KEY = sa.select(*_WITHOUT_FILE).where(resources.c.key.in_(sa.bindparam("keys", expanding=True)))
+_OF_EVENTS = (
+    sa.select(*resources.c["key", "type", "id", "data"], resources.c.file.is_not(None).label("has_file"))
+    .add_columns(event_resources.c.event_id)
+    .join(event_resources, event_resources.c.resource_key == resources.c.key)
+    .where(event_resources.c.event_id.in_(sa.bindparam("ids", expanding=True)), resources.c.data.is_not(None))
+    .order_by(event_resources.c.position)
+)
 
 
 @dataclass(frozen=True)
@@ -23,7 +33,7 @@ class Name:
     type: str
     id: str
 
-    @property
+    @cached_property
     def key(self) -> str:
         return digest(self.provider, self.source, self.type, self.id)
 
@@ -53,10 +63,15 @@ class Mark:
         return cls(name, deleted=order) if change == "delete" else cls(name, created=order)
 
 
-def look_up(*names: Name) -> dict[str, Row]:
-    query = sa.select(*_WITHOUT_FILE).where(resources.c.key.in_([name.key for name in names]))
-    with db.engine.connect() as connection:
-        return {row.key: row for row in connection.execute(query)}
+def look_up(wanted: list[list[Name]]) -> list[dict[str, Row]]:
+    """The stored rows for each list of names, by key."""
+    keys = [[name.key for name in names] for names in wanted]
+    with single_statement() as connection:
+        rows = {
+            row.key: row
+            for row in connection.execute(_BY_KEY, {"keys": [key for own in keys for key in own]})
+        }
+    return [{key: rows[key] for key in own if key in rows} for own in keys]
 
 
 def file(key: str) -> bytes | None:
@@ -64,66 +79,56 @@ def file(key: str) -> bytes | None:
         return connection.scalar(sa.select(resources.c.file).where(resources.c.key == key))
 
 
-def of_event(connection: sa.Connection, event_id: int, files: bool = False) -> Sequence[Row]:
-    """The stored copies of an event's resources, in the order that its provider named them."""
-    return connection.execute(_OF_EVENT[files], {"event_id": event_id}).all()
-
-
-_OF_EVENT = {
-    files: sa.select(
-        *_WITHOUT_FILE, resources.c.file if files else resources.c.file.is_not(None).label("file")
-    )
-    .join(event_resources, event_resources.c.resource_key == resources.c.key)
-    .where(event_resources.c.event_id == sa.bindparam("event_id"), resources.c.data.is_not(None))
-    .order_by(event_resources.c.position)
-    for files in (False, True)
-}
+def of_events(connection: sa.Connection, ids: list[int]) -> dict[int, list[Row]]:
+    """The stored copies of each event's resources, in the order that its provider named them."""
+    found: dict[int, list[Row]] = {id: [] for id in ids}
+    for row in connection.execute(_OF_EVENTS, {"ids": ids}):
+        found[row.event_id].append(row)
+    return found
 
 
 def save(connection: sa.Connection, copies: Iterable[Copy], marks: Iterable[Mark]) -> None:
-    copies = sorted(copies, key=lambda copy: (copy.name.key, copy.as_of))  # one lock order for all workers
+    newest = {copy.name.key: copy for copy in sorted(copies, key=lambda copy: (copy.as_of, bool(copy.owner)))}
     # An empty mark locks the owner's row, so that its erasure cannot miss what is being added.
-    marks = sorted({*marks, *(Mark(copy.owner) for copy in copies if copy.owner)}, key=lambda m: m.name.key)
-    if marks:
-        _mark(connection, marks)
-    if copies:
-        _store(connection, copies)
+    marks = {*marks, *(Mark(copy.owner) for copy in newest.values() if copy.owner)}
+    for mark in sorted(marks, key=lambda mark: mark.name.key):  # one lock order for all workers
+        row = _row(mark.name, deleted=mark.deleted, created=mark.created)
+        bulk.insert(connection, resources, [row], _keeping_newest_marks)
+    rows = [
+        _row(copy.name, data=copy.data, file=copy.file, as_of=copy.as_of, owner=copy.owner and copy.owner.key)
+        for _, copy in sorted(newest.items())
+    ]
+    if small := [row for row in rows if not row["file"]]:
+        bulk.insert(connection, resources, small, _keeping_newest_copy)
+    for row in (row for row in rows if row["file"]):
+        bulk.insert(connection, resources, [row], _keeping_newest_copy)
     if marks:
         _erase(connection, [mark.name.key for mark in marks])
 
 
 def _row(name: Name, **more: object) -> dict[str, object]:
-    return {**vars(name), "key": name.key, "touched_at": times.now(), **more}
+    names = {"provider": name.provider, "source": name.source, "type": name.type, "id": name.id}
+    return {**names, "key": name.key, "touched_at": times.now(), **more}
 
 
-def _mark(connection: sa.Connection, marks: list[Mark]) -> None:
-    insert = upsert(resources)
+def _keeping_newest_marks(insert: bulk.Insert) -> sa.Executable:
     old, new = resources.c, insert.excluded
     newest = {
         name: sa.case((new[name] > old[name], new[name]), else_=old[name]) for name in ("deleted", "created")
     }
-    connection.execute(
-        insert.on_conflict_do_update(index_elements=["key"], set_={**newest, "touched_at": new.touched_at}),
-        [_row(mark.name, deleted=mark.deleted, created=mark.created) for mark in marks],
-    )
+    return insert.on_conflict_do_update(index_elements=["key"], set_={**newest, "touched_at": new.touched_at})
 
 
-def _store(connection: sa.Connection, copies: list[Copy]) -> None:
-    insert = upsert(resources)
+def _keeping_newest_copy(insert: bulk.Insert) -> sa.Executable:
     old, new = resources.c, insert.excluded
     changes: dict[str, Any] = {name: new[name] for name in ("data", "file", "as_of", "touched_at")}
     changes["owner"] = sa.func.coalesce(new.owner, old.owner)
     newer = sa.or_(old.as_of.is_(None), old.as_of <= new.as_of)
-    connection.execute(
-        insert.on_conflict_do_update(index_elements=["key"], set_=changes, where=newer & ~_GONE),
-        [
-            _row(c.name, data=c.data, file=c.file, as_of=c.as_of, owner=c.owner and c.owner.key)
-            for c in copies
-        ],
-    )
+    return insert.on_conflict_do_update(index_elements=["key"], set_=changes, where=newer & ~_GONE)
 
 
 def _erase(connection: sa.Connection, keys: list[str]) -> None:
     if gone := connection.scalars(sa.select(resources.c.key).where(resources.c.key.in_(keys), _GONE)).all():
-        theirs = resources.c.key.in_(gone) | resources.c.owner.in_(gone)
-        connection.execute(sa.update(resources).where(theirs).values(data=None, file=None, as_of=None))
+        erase = sa.update(resources).values(data=None, file=None, as_of=None, touched_at=times.now())
+        connection.execute(erase.where(resources.c.key.in_(gone)))
+        connection.execute(erase.where(resources.c.owner.in_(gone)).values(deleted=times.iso(times.now())))

@@ -4,7 +4,7 @@ One conditional update takes an event, under a token and a lease. Every later wr
 that token, so a worker whose claim was taken away can no longer commit.
 """
 
-import functools
+import json
 import random
 import uuid
 from collections.abc import Sequence
@@ -17,15 +17,14 @@ import sqlalchemy as sa
 from app import queue
 from app.config import Source, settings
 from app.lib import logs, times
-from app.lib.streams import LARGE
 from app.lib.text import clip
-from app.models import Row, attempts, db, event_resources, events
+from app.models import Row, db, events
 from app.store import counts
-from app.store.database import process_name
+from app.store.database import on_postgresql, process_name, single_statement
+from app.worker import claim_sql
 
 Claimed = Row
 held: dict[int, str] = {}  # the claims that this process is working on: event id to token
-UNCLAIMED = {"claim": None, "lease_until": None}
 
 
 @dataclass
@@ -42,16 +41,21 @@ class Ending:
 
 def take(step: str, source: Source, limit: int) -> Sequence[Claimed]:
     """Claim the source's longest-waiting events. The caller must `drop` each."""
-    now = times.now()
-    values = {"p": source.provider, "s": source.name, "now": now, "limit": limit}
+    values = {
+        "step": step,
+        "provider": source.provider,
+        "source": source.name,
+        "limit": limit,
+        "now": times.now(),
+    }
     values |= {"token": f"{process_name()}:{uuid.uuid4().hex[:12]}", "until": _lease_end()}
     try:
-        with db.engine.begin() as connection:
-            claimed = connection.execute(_claim_statement(step), values).all()
+        with single_statement() as connection:
+            claimed = connection.execute(claim_sql.claim(step, on_postgresql()), values).all()
     except sa.exc.IntegrityError:  # another worker began handling the same subject this instant
         return []
     held.update({event.id: event.claim for event in claimed})
-    return claimed
+    return sorted(claimed, key=lambda event: event.id)
 
 
 def drop(event: Claimed) -> None:
@@ -78,19 +82,19 @@ def body_of(event: Claimed) -> bytes:
         return bytes(connection.execute(sa.select(events.c.body).where(events.c.id == event.id)).scalar_one())
 
 
-def superseded(connection: sa.Connection, claimed: Sequence[Claimed]) -> set[int]:
+def superseded(claimed: Sequence[Claimed]) -> set[int]:
     """Those whose subject has had a higher revision handled."""
-    ids = [event.id for event in claimed if event.revision is not None]
-    return set(connection.scalars(_SUPERSEDED, {"ids": ids})) if ids else set()
+    if not (ids := [event.id for event in claimed if event.revision is not None]):
+        return set()
+    with single_statement() as connection:
+        return set(connection.scalars(claim_sql.SUPERSEDED, {"ids": ids}))
 
 
-def release(connection: sa.Connection, event: Claimed, **values: object) -> bool:
-    """Give up the claim and change the event. False if the claim was no longer ours."""
-    return bool(
-        connection.execute(
-            RELEASE, {"event_id": event.id, "token": event.claim, **UNCLAIMED, **values}
-        ).rowcount
-    )
+def release(connection: sa.Connection, changes: list[tuple[Claimed, dict[str, object]]]) -> None:
+    """Put events back in line with no attempt counted: in their old place, unless a change says otherwise."""
+    if changes:
+        rows = [{**_whose(event), "due_at": event.fresh_after, **change} for event, change in changes]
+        connection.execute(_RELEASE, rows)
 
 
 def settle(connection: sa.Connection, event: Claimed, ending: Ending) -> str:
@@ -105,12 +109,12 @@ def settle(connection: sa.Connection, event: Claimed, ending: Ending) -> str:
         after: dict[str, object] = {"due_at": times.now() + timedelta(seconds=delay)}
     else:
         after = {"state": outcome, "step": None}
-    if not release(connection, event, attempts=number, error=error, calls=None, **after):
+    record = {"number": number, "step": event.step, "outcome": outcome, "ended_at": times.iso(times.now())}
+    record |= {"ms": ending.ms, "calls": [*(event.calls or []), *ending.calls], "error": error}
+    record["detail"] = ending.detail and settings().redact(ending.detail)[-10_000:]
+    after |= {"attempts": number, "error": error, "calls": None, "line": json.dumps(record) + "\n"}
+    if not connection.execute(_SETTLE, {**_whose(event), **after}).rowcount:
         return "lapsed"
-    record = {"event_id": event.id, "number": number, "step": event.step, "outcome": outcome, "error": error}
-    record |= {"ended_at": times.now(), "ms": ending.ms, "calls": [*(event.calls or []), *ending.calls]}
-    record["detail"] = ending.detail and settings().redact(ending.detail)[-20_000:]
-    connection.execute(_RECORD_ATTEMPT, record)
     if outcome != "retry":
         counts.add(connection, counts.moved(event.provider, event.source, "pending", outcome))
     return outcome
@@ -125,7 +129,7 @@ def log_attempt(event: Claimed, outcome: str, ending: Ending) -> None:
 def next_due(step: str, source: Source, after: datetime | None = None) -> datetime | None:
     line = (events.c.step == step) & (events.c.provider == source.provider) & (events.c.source == source.name)
     waiting = events.c.due_at > after if after else events.c.due_at.is_not(None)
-    with db.engine.connect() as connection:
+    with single_statement() as connection:
         return connection.scalar(
             sa.select(events.c.due_at).where(line, waiting).order_by(events.c.due_at).limit(1)
         )
@@ -141,55 +145,13 @@ def _lease_end() -> datetime:
     return times.now() + timedelta(seconds=settings().lease_seconds)
 
 
-RELEASE = sa.update(events).where(
-    events.c.id == sa.bindparam("event_id"), events.c.claim == sa.bindparam("token")
+def _whose(event: Claimed) -> dict[str, object]:
+    return {"event_id": event.id, "token": event.claim}
+
+
+_RELEASE = (
+    sa.update(events)
+    .where(events.c.id == sa.bindparam("event_id"), events.c.claim == sa.bindparam("token"))
+    .values(claim=sa.null(), lease_until=sa.null())
 )
-WITHOUT_BODY = [column for column in events.c if column.name not in ("body", "origin")]
-_RECORD_ATTEMPT = sa.insert(attempts)
-_other = events.alias("other")
-
-
-def _same_subject(event: sa.FromClause) -> sa.ColumnElement[bool]:
-    return sa.and_(*(_other.c[name] == event.c[name] for name in ("subject", "provider", "source")))
-
-
-_SUPERSEDED = sa.select(events.c.id).where(
-    events.c.id.in_(sa.bindparam("ids", expanding=True)),
-    sa.select(_other.c.id)
-    .join(event_resources, event_resources.c.event_id == _other.c.id)
-    .where(event_resources.c.resource_id == events.c.subject, _same_subject(events))
-    .where(_other.c.state == "done", _other.c.revision > events.c.revision)
-    .limit(1)
-    .scalar_subquery()
-    .is_not(None),
-)
-
-
-@functools.cache
-def _claim_statement(step: str) -> sa.Executable:
-    event, now = events.alias("event"), sa.bindparam("now", type_=events.c.due_at.type)
-    running = _other.c.lease_until.is_not(None)
-    # Events about one subject take turns: that makes one API call for a burst, and no race between handlers.
-    its_turn = ~sa.exists().where(_same_subject(event), running, _other.c.step == step)
-    if step == "handle":  # and they go in order, except past one that is waiting to be retried
-        earlier = _same_subject(event), _other.c.step.is_not(None), _other.c.id < event.c.id
-        its_turn &= ~sa.exists().where(
-            *earlier, running | (_other.c.attempts == 0) | (_other.c.due_at <= now)
-        )
-    due = (
-        sa.select(event.c.id)
-        .where(
-            event.c.step == step, event.c.provider == sa.bindparam("p"), event.c.source == sa.bindparam("s")
-        )
-        .where(event.c.due_at <= now, event.c.subject.is_(None) | its_turn)
-        .order_by(event.c.due_at, event.c.id)
-        .limit(sa.bindparam("limit"))
-        .with_for_update(skip_locked=True, of=event)
-    )
-    small_body = sa.case((sa.func.length(events.c.body) <= LARGE, events.c.body)).label("body")
-    return (
-        sa.update(events)
-        .where(events.c.id == due.scalar_subquery() if step == "handle" else events.c.id.in_(due))
-        .values(due_at=None, claim=sa.bindparam("token"), lease_until=sa.bindparam("until"))
-        .returning(*WITHOUT_BODY, small_body)
-    )
+_SETTLE = _RELEASE.values(history=events.c.history + sa.bindparam("line"))

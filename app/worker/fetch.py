@@ -19,13 +19,13 @@ from flask import Flask, current_app
 from app import queue, rates
 from app.config import Source, settings
 from app.lib import logs, strict_json, times
-from app.lib.group_commit import GroupCommit
+from app.lib.batcher import Batcher
 from app.lib.text import short
 from app.models import db, event_resources
 from app.providers import PROVIDERS
 from app.providers.api import ApiError
-from app.store import counts, resources
-from app.store.database import describe, upsert
+from app.store import bulk, counts, resources
+from app.store.database import describe
 from app.worker import claims
 from app.worker.claims import Claimed, Ending
 from app.worker.fetcher import Fetcher
@@ -43,14 +43,17 @@ def run(provider: str, name: str) -> None:
     if paused := rates.current_pause(source):
         queue.enqueue_at("fetch", source, now + timedelta(seconds=paused.seconds))
         return
-    if (room := THREADS - len(in_flight)) <= 0:
-        return  # each finished fetch queues this job again
+    if (room := THREADS - len(in_flight)) < THREADS // 4:
+        return  # too little to be worth a claim, and each finished fetch queues this job again
     claimed = claims.take("fetch", source, room)
-    with db.engine.connect() as connection:
-        superseded = claims.superseded(connection, claimed)
+    try:
+        superseded = claims.superseded(claimed)
+    except sa.exc.SQLAlchemyError:  # it only saves calls here; the handle job asks again
+        superseded = set()
     app = current_app._get_current_object()  # type: ignore[attr-defined]
     if "fetched" not in app.extensions:
-        app.extensions["fetched"] = GroupCommit(app, _save)
+        app.extensions["fetched"] = Batcher(app, _save)
+        app.extensions["look_up"] = Batcher(app, resources.look_up)
     for event in claimed:
         in_flight.add(event.id)
         _pools[str(source)].submit(_fetch, app, source, event, event.id in superseded)
@@ -93,8 +96,8 @@ def _ask_provider(fetcher: Fetcher) -> None:
 def _save(group: list[Fetcher]) -> list[None]:
     failed = [(fetcher, fetcher.failure) for fetcher in group if fetcher.failure]
     with db.engine.begin() as connection:
-        copies = {id(copy): copy for fetcher in group for copy in fetcher.copies.values()}
-        resources.save(connection, copies.values(), [mark for fetcher in group for mark in fetcher.marks])
+        copies = [copy for fetcher in group for copy in fetcher.copies.values()]
+        resources.save(connection, copies, [mark for fetcher in group for mark in fetcher.marks])
         _link(connection, group)
         _pass_on(connection, [fetcher for fetcher in group if not fetcher.failure])
         outcomes = []
@@ -124,24 +127,20 @@ def _link(connection: sa.Connection, group: list[Fetcher]) -> None:
         for position, name in enumerate(f.names)
     ]
     if links:
-        connection.execute(upsert(event_resources).on_conflict_do_nothing(), links)
+        bulk.insert(connection, event_resources, links, _unless_linked)
+
+
+def _unless_linked(insert: bulk.Insert) -> sa.Executable:
+    return insert.on_conflict_do_nothing()
 
 
 def _pass_on(connection: sa.Connection, group: list[Fetcher]) -> None:
     """To the handlers; or, if the source is paused, back to its old place in line."""
-    changes = [
-        {
-            "event_id": fetcher.event.id,
-            "token": fetcher.event.claim,
-            "step": "fetch" if fetcher.paused else "handle",
-            "due_at": fetcher.event.fresh_after,
-            "calls": [*(fetcher.event.calls or []), *fetcher.api.calls][-50:],
-            **claims.UNCLAIMED,
-        }
-        for fetcher in group
-    ]
-    if changes:
-        connection.execute(claims.RELEASE, changes)
+    changes: list[tuple[Claimed, dict[str, object]]] = []
+    for fetcher in group:
+        calls = [*(fetcher.event.calls or []), *fetcher.api.calls][-50:]
+        changes.append((fetcher.event, {"step": "fetch" if fetcher.paused else "handle", "calls": calls}))
+    claims.release(connection, changes)
 
 
 def _call_counts(group: list[Fetcher]) -> Iterator[counts.Count]:

@@ -10,6 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from weakref import WeakValueDictionary
 
+from flask import current_app
+
 from app.config import Source
 from app.lib import times
 from app.providers import PROVIDERS
@@ -77,11 +79,12 @@ class Fetcher:
         if not self.source.can_call_api:
             return None
         involved = [name, owner_name] if owner_name else [name]
-        rows = resources.look_up(*involved)
+        rows = current_app.extensions["look_up"].submit(involved).result()  # one query for many threads
         for each in involved:
             if row := rows.get(each.key):
                 created = max([row.created, *(mark.created for mark in self.marks if mark.name == each)])
                 if row.deleted > created:
+                    self.copies.pop(name, None)
                     return None
         if (row := rows.get(name.key)) and row.as_of and row.as_of >= self.event.fresh_after:
             if owner_name and not row.owner:

@@ -45,7 +45,7 @@ def _delete(key: sa.ColumnElement[object], *conditions: sa.ColumnElement[bool]) 
         if not chosen:
             return 0
         delete = sa.delete(table).where(key.in_(chosen), *conditions)
-        if table is events:  # their attempts and links go with them
+        if table is events:  # their links go with them
             changes = counts.Changes()
             rows = connection.execute(delete.returning(*events.c["provider", "source", "state"]))
             changes.subtract(counts.Count("events", *row) for row in rows)

@@ -7,7 +7,7 @@ from app.config import settings
 from app.lib import times
 from app.models import db, events
 from app.store.database import end_transactions
-from app.worker import claims
+from app.worker import claim_sql, claims
 from app.worker.claims import Ending
 
 
@@ -20,20 +20,20 @@ def sweep() -> None:
 
 
 def recover(whose: sa.ColumnElement[bool], cause: str) -> None:
-    """Take claims back. A lost handler costs an attempt, since it may be what killed the worker."""
-    abandoned = sa.select(*claims.WITHOUT_BODY).where(events.c.lease_until.is_not(None), whose)
+    """Take claims back. The handler that was running loses an attempt, since it may be the cause."""
+    abandoned = events.c.lease_until.is_not(None) & whose
     with db.engine.begin() as connection:
-        found = connection.execute(abandoned).all()
-        for process in {event.claim.partition(":")[0] for event in found}:
+        tokens = set(connection.scalars(sa.select(events.c.claim).where(abandoned)))
+        for process in {token.partition(":")[0] for token in tokens}:
             end_transactions(connection, process)
-    for event in found:
+    for token in tokens:
         with db.engine.begin() as connection:
-            # Its worker may have woken and renewed since we looked.
-            still = sa.update(events).where(events.c.id == event.id, whose).values(test=events.c.test)
-            if not connection.execute(still).rowcount:
-                continue
-            if event.step == "fetch":
-                claims.release(connection, event, due_at=event.fresh_after)
-                continue
-            outcome = claims.settle(connection, event, ending := Ending("error", cause))
-        claims.log_attempt(event, outcome, ending)
+            # An update that changes nothing locks the rows, and misses them if their worker has since renewed.
+            lock = sa.update(events).where(abandoned, events.c.claim == token).values(test=events.c.test)
+            found = sorted(connection.execute(lock.returning(*claim_sql.COLUMNS)), key=lambda event: event.id)
+            # Handlers run in the order of their ids and commit one by one, so it was the first.
+            running = found.pop(0) if found and found[0].step == "handle" else None
+            claims.release(connection, [(event, {}) for event in found])
+            outcome = running and claims.settle(connection, running, Ending("error", cause))
+        if running and outcome:
+            claims.log_attempt(running, outcome, Ending("error", cause))

@@ -41,19 +41,38 @@ def upgrade() -> None:
         sa.Column("claim", sa.Text(), nullable=True),
         sa.Column("lease_until", sa.DateTime(timezone=True), nullable=True),
         sa.Column("calls", sa.Text(), nullable=True),
+        sa.Column("history", sa.Text(), server_default="", nullable=False),
         sa.Column("body", sa.LargeBinary(), nullable=False),
         sa.Column("origin", sa.Text(), nullable=False),
         sa.PrimaryKeyConstraint("id"),
         sqlite_autoincrement=True,
     )
-    op.create_index("events_by_source", "events", ["provider", "source", "received_at", "id"])
+    op.create_index(
+        "events_by_source",
+        "events",
+        ["provider", "source", "received_at", "id"],
+        postgresql_where=sa.text("state <> 'discarded'"),
+        sqlite_where=sa.text("state <> 'discarded'"),
+    )
     op.create_index("events_by_state", "events", ["state", "received_at", "id"])
-    op.create_index("events_by_time", "events", ["received_at", "id"])
-    op.create_index("events_by_type", "events", ["short_type", "received_at", "id"])
+    op.create_index(
+        "events_by_time",
+        "events",
+        ["received_at", "id"],
+        postgresql_where=sa.text("state <> 'discarded'"),
+        sqlite_where=sa.text("state <> 'discarded'"),
+    )
+    op.create_index(
+        "events_by_type",
+        "events",
+        ["short_type", "received_at", "id"],
+        postgresql_where=sa.text("state <> 'discarded'"),
+        sqlite_where=sa.text("state <> 'discarded'"),
+    )
     op.create_index(
         "events_claimed",
         "events",
-        ["subject"],
+        ["subject", "step"],
         postgresql_where=sa.text("lease_until IS NOT NULL"),
         sqlite_where=sa.text("lease_until IS NOT NULL"),
     )
@@ -63,6 +82,13 @@ def upgrade() -> None:
         ["step", "provider", "source", "due_at", "id"],
         postgresql_where=sa.text("due_at IS NOT NULL"),
         sqlite_where=sa.text("due_at IS NOT NULL"),
+    )
+    op.create_index(
+        "events_handled",
+        "events",
+        ["subject", "revision"],
+        postgresql_where=sa.text("step IS NULL AND revision IS NOT NULL"),
+        sqlite_where=sa.text("step IS NULL AND revision IS NOT NULL"),
     )
     op.create_index(
         "events_in_line",
@@ -129,23 +155,6 @@ def upgrade() -> None:
     )
 
     op.create_table(
-        "attempts",
-        sa.Column("id", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), nullable=False),
-        sa.Column("event_id", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), nullable=False),
-        sa.Column("number", sa.Integer(), nullable=False),
-        sa.Column("step", sa.Text(), nullable=False),
-        sa.Column("outcome", sa.Text(), nullable=False),
-        sa.Column("ended_at", sa.DateTime(timezone=True), nullable=False),
-        sa.Column("ms", sa.Integer(), nullable=False),
-        sa.Column("calls", sa.Text(), nullable=True),
-        sa.Column("error", sa.Text(), nullable=True),
-        sa.Column("detail", sa.Text(), nullable=True),
-        sa.ForeignKeyConstraint(["event_id"], ["events.id"], ondelete="CASCADE"),
-        sa.PrimaryKeyConstraint("id"),
-    )
-    op.create_index("ix_attempts_event_id", "attempts", ["event_id"])
-
-    op.create_table(
         "event_resources",
         sa.Column("event_id", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), nullable=False),
         sa.Column("resource_key", sa.Text(), nullable=False),
@@ -158,5 +167,5 @@ def upgrade() -> None:
 
 
 def downgrade() -> None:
-    for table in ("event_resources", "attempts", "resources", "rejections", "events", "counts"):
+    for table in ("event_resources", "resources", "rejections", "events", "counts"):
         op.drop_table(table)

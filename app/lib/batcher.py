@@ -1,4 +1,4 @@
-"""Many threads, one database commit."""
+"""Many threads, one trip to the database."""
 
 import queue
 import threading
@@ -12,21 +12,21 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class GroupCommit(Generic[Item, Result]):
-    """Passes whatever was submitted during the last write to the next one, as a list.
+class Batcher(Generic[Item, Result]):
+    """Passes whatever was submitted during the last call of `work` to the next one, as a list.
 
-    Nothing waits for a group to fill. `write` must be one transaction: if it raises, each
+    Nothing waits for a group to fill. `work` must be one transaction: if it raises, each
     item is tried again alone, so that one item's fault fails no other.
     """
 
-    def __init__(self, app: Flask, write: Callable[[list[Item]], list[Result]]) -> None:
-        self._app, self._write = app, write
+    def __init__(self, app: Flask, work: Callable[[list[Item]], list[Result]]) -> None:
+        self._app, self._work = app, work
         self._waiting: queue.SimpleQueue[tuple[Item, Future[Result]]] = queue.SimpleQueue()
         self._started = threading.Lock()
 
     def submit(self, item: Item) -> Future[Result]:
         if self._started.acquire(blocking=False):  # on first use, because threads do not survive a fork
-            threading.Thread(target=self._run, name="group-commit", daemon=True).start()
+            threading.Thread(target=self._run, name="batcher", daemon=True).start()
         future: Future[Result] = Future()
         if self._waiting.qsize() < 1000:
             self._waiting.put((item, future))
@@ -37,20 +37,20 @@ class GroupCommit(Generic[Item, Result]):
     def _run(self) -> None:
         with self._app.app_context():
             while True:
-                self._commit_waiting()
+                self._serve_waiting()
 
-    def _commit_waiting(self) -> None:
+    def _serve_waiting(self) -> None:
         group = [self._waiting.get()]
         group += [self._waiting.get() for _ in range(self._waiting.qsize())]
         group = [(item, future) for item, future in group if future.set_running_or_notify_cancel()]
         if not group:
             return
         try:
-            results = self._write([item for item, _ in group])
+            results = self._work([item for item, _ in group])
         except Exception:
             for item, future in group:
                 try:
-                    future.set_result(self._write([item])[0])
+                    future.set_result(self._work([item])[0])
                 except Exception as error:
                     future.set_exception(error)
         else:

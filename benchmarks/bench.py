@@ -1,0 +1,86 @@
+"""`make bench`: the receiver beside its peers, on SQLite and PostgreSQL. docs/performance.md has the method."""
+
+import argparse
+import os
+import sys
+import tempfile
+from collections import defaultdict
+from contextlib import ExitStack
+from itertools import chain
+from pathlib import Path
+from statistics import median
+
+from benchmarks import measures, report
+from benchmarks.contenders import Product, Textbook, VerifyOnly, Webhook
+from tests.support.servers import Postgres, Server, free_port
+
+PARTS = ("peers", "memory", "history", "backlog")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--parts", nargs="+", choices=PARTS, default=PARTS[:3], help="backlog is long, and not a default"
+    )
+    parser.add_argument(
+        "--databases", nargs="+", choices=["SQLite", "PostgreSQL"], default=["SQLite", "PostgreSQL"]
+    )
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--chart", type=Path, help="write a chart of the peers here, as SVG")
+    options = parser.parse_args()
+    results = {}
+    for database in options.databases:
+        samples = defaultdict(list)
+        for part in options.parts:
+            for measure, contender, value in run(part, database, options.rounds):
+                print(f"{database}: {measure}: {contender}: {value:.1f}", file=sys.stderr, flush=True)
+                samples[measure, contender].append(value)
+        results[database] = {key: median(values) for key, values in samples.items()}
+    print(f"\nMedians of {options.rounds} rounds, on {os.cpu_count()} cores\n\n{report.table(results)}")
+    if options.chart:
+        options.chart.write_text(report.chart(results))
+
+
+def run(part, database, rounds):
+    with ExitStack() as cleanup:
+        folder, port = Path(cleanup.enter_context(tempfile.TemporaryDirectory())), free_port()
+        cleanup.callback(Server([sys.executable, "-m", "benchmarks.api", port]).start().kill)
+        postgres = Postgres().start() if database == "PostgreSQL" else None
+        if postgres:
+            cleanup.callback(postgres.remove)
+
+        def start(kind):
+            contender = kind(
+                Path(tempfile.mkdtemp(dir=folder)),
+                postgres and postgres.new_database(),
+                f"http://127.0.0.1:{port}",
+            )
+            cleanup.callback(contender.stack.close)
+            contender.load(1)  # to warm it up
+            contender.clear()
+            return contender
+
+        product = start(Product)
+        if part == "peers":
+            everyone = [product, textbook := start(Textbook), start(Webhook), start(VerifyOnly)]
+            for _ in range(rounds):
+                yield from chain(
+                    measures.acknowledging(everyone),
+                    measures.acknowledging_beside_a_worker([product, textbook]),
+                    measures.batches(product, textbook),
+                    measures.working(product, textbook),
+                    measures.idle_latency(product),
+                )
+        elif part == "memory":
+            yield from measures.memory(product)
+        elif part == "backlog":
+            yield from measures.large_backlog(product)
+        else:
+            measures.prepare_history(product, 100_000)
+            measures.prepare_history(larger := start(Product), 1_000_000)
+            for _ in range(rounds):
+                yield from measures.with_history([product, larger])
+
+
+if __name__ == "__main__":
+    main()

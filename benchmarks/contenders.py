@@ -1,0 +1,141 @@
+"""What is measured, and the load that is put on it. Every request is a distinct, signed Comapi event."""
+
+import hmac
+import json
+import subprocess
+import sys
+import time
+import uuid
+from contextlib import suppress
+from pathlib import Path
+
+from app.lib import http, times
+from app.sandbox import comapi
+from tests.support.servers import wait_for
+from tests.support.stack import Stack
+
+SECRET = "a signing secret for the benchmark"
+CONNECTIONS = 32
+
+
+def make_events(count):
+    template, run = comapi.sample("message.delivered", times.now(), 1), uuid.uuid4().hex[:8]
+    for number in range(count):
+        payload = {**template["payload"], "id": str(uuid.uuid4())}
+        yield {**template, "eventId": f"{run}-{number:07}", "payload": payload}
+
+
+def sign(payload):
+    body = json.dumps(payload, separators=(",", ":")).encode()
+    return hmac.digest(SECRET.encode(), body, "sha1").hex(), body
+
+
+class Product:
+    name, path, table = "product", "/webhooks/comapi", "events"
+
+    def __init__(self, folder, database_url, api):
+        settings = {
+            "COMAPI_SECRET": SECRET,
+            "COMAPI_API_URL": api,
+            "COMAPI_API_TOKEN": "token",
+            "COMAPI_API_RATE": 0,
+        }
+        settings |= {"BENCH_SECRET": SECRET, "BENCH_API": api, "HANDLERS": "benchmarks.handlers"}
+        self.stack = Stack(folder, database_url, **settings)
+        self.web = self.start_web()
+
+    def start_web(self):
+        return self.stack.start_web()
+
+    def start_worker(self):
+        return self.stack.start_worker()
+
+    def clear(self):
+        for table in ("event_resources", "resources", "effects", "counts", self.table):
+            self.stack.sql(f"DELETE FROM {table}")
+        self.stack.valkey.client.flushall()
+        self.tidy()
+
+    def tidy(self):
+        """Let the database finish its own chores now, and not during another contender's turn."""
+        with (
+            self.stack.app.app_context(),
+            self.stack.app.extensions["sqlalchemy"].engine.connect() as connection,
+        ):
+            if connection.dialect.name == "postgresql":
+                connection.execution_options(isolation_level="AUTOCOMMIT").exec_driver_sql("VACUUM ANALYZE")
+
+    def done(self):
+        return self.stack.count(self.table, "state = 'done'")
+
+    def post(self, payload):
+        """Seconds until the answer."""
+        signature, body = sign(payload)
+        headers, started = (
+            {"Content-Type": "application/json", "X-Comapi-Signature": signature},
+            time.perf_counter(),
+        )
+        assert http.request("POST", self.stack.url + self.path, headers, body).status == 200
+        return time.perf_counter() - started
+
+    def load(self, seconds, most=20_000):
+        """Events answered 200 a second, and the 99th percentile of their latency in ms."""
+        events, file = list(make_events(most)), self.stack.folder / "requests"
+        file.write_bytes(
+            b"".join(signature.encode() + b" " + body + b"\n" for signature, body in map(sign, events))
+        )
+        script = Path(__file__).with_name("load.lua")
+        command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds + 60}s", "--timeout", "60s", "-s", script]
+        output = subprocess.run(
+            [*command, self.stack.url + self.path, "--", file, str(seconds)], capture_output=True, text=True
+        )
+        sent, ok, elapsed, p99 = map(float, output.stdout.partition("result ")[2].split())
+        assert sent == ok, f"{self.name} answered 200 to only {ok:.0f} of {sent:.0f}"
+        self.check_stored([event["eventId"] for event in events[: int(sent)]])
+        return ok / elapsed, p99
+
+    def check_stored(self, keys):
+        if self.table:
+            stored = self.stack.sql(
+                f"SELECT key FROM {self.table} WHERE key LIKE :run", run=keys[0][:8] + "%"
+            )
+            assert sorted(key for (key,) in stored) == keys, f"{self.name} did not store what it answered 200"
+
+
+class Textbook(Product):
+    name, path, table = "textbook", "/textbook", "textbook_events"
+
+    def start_web(self):
+        web = self.stack.spawn(["gunicorn", "benchmarks.textbook:app"])
+        wait_for(self.stack.health)
+        return web
+
+    def start_worker(self):
+        return self.stack.spawn([sys.executable, "-c", "from benchmarks import textbook; textbook.work()"])
+
+
+class VerifyOnly(Textbook):
+    name, path, table = "verify only", "/verify", None
+
+    def clear(self):
+        pass
+
+
+class Webhook(VerifyOnly):
+    name, path = "webhook", "/hooks/comapi"
+
+    def start_web(self):
+        header = {"source": "header", "name": "X-Comapi-Signature"}
+        hook = {"id": "comapi", "execute-command": "/bin/true", "include-command-output-in-response": True}
+        hook["trigger-rule"] = {"match": {"type": "payload-hmac-sha1", "secret": SECRET, "parameter": header}}
+        hook["trigger-rule-mismatch-http-response-code"] = 401
+        (self.stack.folder / "hooks.json").write_text(json.dumps([hook]))
+        web = self.stack.spawn(
+            ["webhook", "-hooks", "hooks.json", "-ip", "127.0.0.1", "-port", self.stack.port]
+        )
+        wait_for(self._answers)
+        return web
+
+    def _answers(self):
+        with suppress(http.NoReply):
+            return http.request("GET", self.stack.url, {})

@@ -1,0 +1,22 @@
+"""HANDLERS for the benchmark and the drill: one row for each event, in a table with no unique key."""
+
+import os
+import time
+
+import sqlalchemy as sa
+
+from app import db
+from app.handlers import on
+from app.worker import sweep
+
+INSERT = sa.text("INSERT INTO effects (event_id, provider, seen) VALUES (:id, :provider, :seen)")
+
+if os.environ.get("DRILL_WITHOUT_SWEEP"):  # no setting does this, on purpose
+    sweep.sweep = lambda: None
+
+
+@on("*", "*")
+def record(event):
+    # The drill numbers its events, so that it need not trust the receiver's ids or keys.
+    seen = f"{event.payload.get('drill', '')} {len(event.resources)} {time.time()}"
+    db.session.execute(INSERT, {"id": event.id, "provider": event.provider, "seen": seen})

@@ -1,0 +1,167 @@
+"""The measurements. Each yields (measure, contender, value) once a round, with the contenders taking turns."""
+
+import base64
+import time
+from concurrent.futures import ThreadPoolExecutor
+from statistics import median
+
+from app.lib import http
+from app.lib.streams import MIB
+from app.store import counts
+from app.worker import retention, sweep
+from benchmarks import api, history
+from benchmarks.contenders import make_events
+from tests.support.servers import wait_for
+from tests.support.stack import PASSWORD
+
+SECONDS = 3
+
+
+def acknowledging(contenders):
+    for contender in contenders:
+        contender.clear()
+        rate, p99 = contender.load(SECONDS)
+        yield "singles a second", contender.name, rate
+        yield "singles p99 ms", contender.name, p99
+
+
+def acknowledging_beside_a_worker(contenders):
+    for contender in contenders:
+        contender.clear()
+        worker = contender.start_worker()
+        contender.post(next(make_events(1)))
+        wait_for(contender.done)
+        yield "singles a second, worker running", contender.name, contender.load(SECONDS)[0]
+        worker.kill()
+
+
+def batches(product, textbook):
+    for contender, size, times in ((product, 500, 5), (textbook, 500, 1), (product, 5000, 1)):
+        contender.clear()
+        seconds = median(contender.post(list(make_events(size))) for _ in range(times))
+        yield f"batch of {size} ms", contender.name, seconds * 1000
+
+
+def working(product, textbook):
+    for backlog in ("singles", "batches"):
+        for contender, size in ((product, 4000), (textbook, 150)):
+            contender.clear()
+            if backlog == "singles":
+                contender.load(40, most=size)
+            else:
+                for start in range(0, size, 500):
+                    contender.post(list(make_events(min(500, size - start))))
+            worker = contender.start_worker()
+            wait_for(lambda c=contender: c.done() > 3)
+            first, started = contender.done(), time.perf_counter()
+            time.sleep(5)
+            last, seconds = contender.done(), time.perf_counter() - started
+            worker.kill()
+            assert last < size, "the backlog ran out"
+            yield f"handled a second, from {backlog}", contender.name, (last - first) / seconds
+
+
+def idle_latency(product):
+    product.clear()
+    worker, delays = product.start_worker(), []
+    for number, event in enumerate(make_events(13)):
+        time.sleep(0.3)
+        posted = time.time()
+        product.post(event)
+        time.sleep(0.2)  # polling now would slow what is being timed
+        wait_for(lambda n=number: product.done() > n)
+        delays.append(
+            max(float(seen.split()[-1]) for (seen,) in product.stack.sql("SELECT seen FROM effects")) - posted
+        )
+    worker.kill()
+    yield "post to handler ms, less the API's", product.name, (median(delays[4:]) - api.DELAY) * 1000
+
+
+def memory(product):
+    """Peaks in the second and the last of six spells of load. Pages that processes share are counted once."""
+    product.clear()
+    worker = product.start_worker()
+    for spell in range(6):
+        peaks = {"web": 0, "worker": 0}
+        with ThreadPoolExecutor(1) as pool:
+            load = pool.submit(product.load, 8)
+            while not load.done():
+                for name, server in (("web", product.web), ("worker", worker)):
+                    peaks[name] = max(
+                        peaks[name], sum(process.memory_full_info().pss for process in server.family())
+                    )
+                time.sleep(1)
+            load.result()
+        for name, peak in peaks.items() if spell in (1, 5) else ():
+            yield f"{name} MB", "early" if spell == 1 else "late", peak / MIB
+    worker.kill()
+
+
+def large_backlog(product):
+    """100,000 single events with no worker, then one worker until they are all handled."""
+    product.clear()
+    while (stored := product.stack.count("events")) < 100_000:
+        product.load(60, most=min(20_000, 100_000 - stored))
+    yield (
+        "Redis MB at 100,000 waiting",
+        product.name,
+        product.stack.valkey.client.info("memory")["used_memory"] / MIB,
+    )
+    started, worker = time.perf_counter(), product.start_worker()
+    while product.stack.sql("SELECT 1 FROM events WHERE state = 'pending' LIMIT 1"):
+        assert time.perf_counter() - started < 3000, "the backlog did not drain"
+        time.sleep(5)
+    assert product.stack.count("effects") == 100_000
+    yield "handled a second, from 100,000", product.name, 100_000 / (time.perf_counter() - started)
+    worker.kill()
+
+
+def prepare_history(product, total):
+    worker = product.start_worker()
+    product.post(next(make_events(1)))
+    wait_for(product.done)
+    worker.kill()
+    history.fill(product.stack, total)
+    product.tidy()
+    product.name = f"{total:,}"
+
+
+def with_history(products):
+    for product in products:
+        ((id, subject),) = product.stack.sql("SELECT id, subject FROM events WHERE id = 5000")
+        pages = {
+            "overview": "",
+            "events": "events",
+            "one event": f"events/{id}",
+            "find by id": f"events?find={subject}",
+        }
+        pages |= {"by state": "events?state=failed", "by type": "events?type=message.failed"}
+        pages |= {
+            "by provider": "events?provider=comapi",
+            "by source": "events?provider=comapi&source=second",
+        }
+        pages["by time"] = "events?until=" + time.strftime("%Y-%m-%d", time.gmtime(time.time() - 20 * 86400))
+        for name, path in pages.items():
+            yield (
+                f"page ms: {name}",
+                product.name,
+                _timed(lambda p=product, path=path: _get(p, f"/dashboard/{path}")),
+            )
+        yield "page ms: metrics", product.name, _timed(lambda p=product: _get(p, "/metrics"))
+        with product.stack.app.app_context():
+            yield "sweep ms", product.name, _timed(lambda: (sweep.sweep(), counts.fold(1), retention.prune()))
+        yield "ms for 1,000 singles", product.name, 1_000_000 / product.load(SECONDS)[0]
+
+
+def _get(product, path):
+    basic = base64.b64encode(f"admin:{PASSWORD}".encode()).decode()
+    assert http.request("GET", product.stack.url + path, {"Authorization": f"Basic {basic}"}).status == 200
+
+
+def _timed(action):
+    seconds = []
+    for _ in range(9):
+        started = time.perf_counter()
+        action()
+        seconds.append(time.perf_counter() - started)
+    return median(seconds) * 1000

@@ -1,0 +1,55 @@
+"""Results as a Markdown table and an SVG chart. `results[database][measure, contender]` is a median."""
+
+# For each measure: its label, and whether more is better.
+CHARTED = {
+    "singles a second": ("Single events acknowledged", True),
+    "singles p99 ms": ("Their 99th percentile", False),
+    "batch of 500 ms": ("A batch of 500 acknowledged", False),
+    "handled a second, from singles": ("Fetched and handled, from singles", True),
+    "handled a second, from batches": ("Fetched and handled, from batches", True),
+}
+
+
+def table(results):
+    lines = [f"| Measure | {' | '.join(results)} |", "|---" * (len(results) + 1) + "|"]
+    for measure in dict.fromkeys(measure for measure, _ in next(iter(results.values()))):
+        lines.append(f"| {measure} | {' | '.join(_cell(medians, measure) for medians in results.values())} |")
+    return "\n".join(lines)
+
+
+def _cell(medians, measure):
+    """Each contender's figure, and after each but the first, the first's as a multiple of it."""
+    (first, reference), *others = [
+        (contender, value) for (name, contender), value in medians.items() if name == measure
+    ]
+    return "; ".join(
+        [
+            f"{first} {reference:,.1f}",
+            *(f"{name} {value:,.1f} ({reference / value:.2f}x)" for name, value in others),
+        ]
+    )
+
+
+def chart(results):
+    bars = []
+    for measure, (label, more_is_better) in CHARTED.items():
+        for database, medians in results.items():
+            ratio = medians[measure, "product"] / medians[measure, "textbook"]
+            bars.append((label, database, ratio if more_is_better else 1 / ratio))
+    scale, y, shapes = 380 / max(ratio for _, _, ratio in bars), 44, []
+    for number, (label, database, ratio) in enumerate(bars):
+        if (place := number % len(results)) == 0:
+            y += 12
+            shapes.append(f'<text x="16" y="{y + 22}">{label}</text>')
+        shapes.append(
+            f'<rect x="270" y="{y}" width="{ratio * scale:.0f}" height="16" fill="{("#9ba0ff", "#464cd0")[place]}"/>'
+        )
+        shapes.append(f'<text x="{276 + ratio * scale:.0f}" y="{y + 13}">{ratio:.1f}x {database}</text>')
+        y += 19
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 790 {y + 16}" font-family="sans-serif" font-size="13" fill="#1b1f2e">\n'
+        f'<rect width="100%" height="100%" rx="8" fill="#fff"/>\n'
+        f'<text x="16" y="30" font-size="15" font-weight="bold">Times better than the textbook receiver</text>\n'
+        + "\n".join(shapes)
+        + "\n</svg>\n"
+    )

@@ -1,0 +1,85 @@
+"""The peers in Python, on the product's own gunicorn and database settings.
+
+/textbook is the receiver of a good tutorial. For each event: look it up, insert it, commit, and
+queue one job for RQ's default worker. /verify checks the signature and does nothing else.
+"""
+
+import hmac
+import json
+import os
+
+import sqlalchemy as sa
+import urllib3
+from flask import Flask, request
+from flask_sqlalchemy import SQLAlchemy
+from redis import Redis
+from rq import Queue, Worker
+
+from app.config import load_settings
+from app.store import database
+
+config = load_settings(os.environ, [], [])
+app = Flask(__name__)
+app.config |= {"SETTINGS": config, "SQLALCHEMY_DATABASE_URI": config.database_url}
+app.config["SQLALCHEMY_ENGINE_OPTIONS"] = database.engine_options(config)
+db = SQLAlchemy(app)
+queue = Queue(connection=Redis.from_url(config.redis_url))
+
+
+class Event(db.Model):
+    __tablename__ = "textbook_events"
+    id = sa.Column(sa.Integer, primary_key=True)
+    key = sa.Column(sa.Text, unique=True, nullable=False)
+    payload = sa.Column(sa.Text, nullable=False)
+    resource = sa.Column(sa.Text)
+    state = sa.Column(sa.Text, default="pending", nullable=False)
+
+
+with app.app_context():
+    database.prepare_connections(db.engine, config)
+    db.create_all()
+    db.engine.dispose()
+
+
+def is_signed():
+    expected = hmac.digest(os.environ["BENCH_SECRET"].encode(), request.get_data(), "sha1").hex()
+    return hmac.compare_digest(expected, request.headers.get("X-Comapi-Signature", ""))
+
+
+@app.get("/healthz")
+def healthz():
+    return {"database": "ok"}
+
+
+@app.post("/verify")
+def verify():
+    return ({}, 200) if is_signed() else ({}, 401)
+
+
+@app.post("/textbook")
+def receive():
+    if not is_signed():
+        return {}, 401
+    payload = request.get_json()
+    for item in payload if isinstance(payload, list) else [payload]:
+        if db.session.scalar(sa.select(Event).filter_by(key=item["eventId"])):
+            continue
+        db.session.add(event := Event(key=item["eventId"], payload=json.dumps(item)))
+        db.session.flush()
+        id = event.id
+        db.session.commit()
+        queue.enqueue("benchmarks.textbook.process", id)
+    return {}
+
+
+def process(id):
+    with app.app_context():
+        event = db.session.get(Event, id)
+        url = f"{os.environ['BENCH_API']}/messages/{json.loads(event.payload)['payload']['id']}"
+        event.resource, event.state = json.dumps(urllib3.request("GET", url).json()), "done"
+        db.session.commit()
+
+
+def work():
+    """With this module already imported, so that each fork need not import it again."""
+    Worker([queue], connection=queue.connection).work(logging_level="WARNING")

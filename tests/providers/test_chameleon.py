@@ -1,0 +1,73 @@
+import logging
+
+import pytest
+
+from app import sandbox
+from app.providers import chameleon
+from app.providers.api import Api
+from app.rates import Paused
+from tests.support.stack import TOKEN
+
+URL = "https://example.org/webhooks/chameleon"
+
+
+@pytest.mark.parametrize(
+    ("type", "resources"),
+    [
+        ("response.finished", ["profile", "company", "survey", "response"]),
+        ("tour.started", ["profile", "company", "tour"]),
+        ("embed.button.clicked", ["profile", "company", "embed"]),
+        ("alert.triggered", ["alert_group"]),
+        ("helpbar.search", ["profile", "company"]),
+        ("demo.finished", []),
+        ("ping", []),
+    ],
+)
+def test_what_is_fetched(live, type, resources):
+    body = sandbox.sample("chameleon", type)
+    done = live.handled(body, "chameleon")
+    assert [resource.type for resource in done["resources"]] == resources
+    assert all("id" in resource.data for resource in done["resources"])  # no wrapper
+    assert [call.headers["X-Account-Secret"] for call in live.api.calls] == [TOKEN] * len(
+        set(resources) - {"response"}
+    )
+
+
+def test_the_bodys_id_is_the_key_and_not_the_unsigned_header(live):
+    body = sandbox.sample("chameleon", "ping")
+    answers = [live.post(body, "chameleon", headers={"X-Chameleon-Id": id}).json["accepted"] for id in "ab"]
+    assert answers == [1, 0]
+    assert live.post(body, "chameleon", headers={"X-Chameleon-Signature": "0"}).status_code == 400
+    live.settle()
+
+
+def test_its_own_rate_limit_header_is_read(lite):
+    lite.api.fail("chameleon", 429)
+    with lite.app.app_context(), pytest.raises(Paused) as paused:
+        Api(chameleon.provider, source := lite.source("chameleon")).json("GET", source.api_url + "/")
+    assert paused.value.seconds == 8
+
+
+def test_data_goes_in_with_the_secret_in_a_header_and_a_warning_for_long_values(lite, caplog):
+    profile = {"uid": "7", "fits": "é" * 384, "notes": ["short", {"long": "é" * 385}]}
+    with lite.app.app_context(), caplog.at_level(logging.WARNING, "receiver"):
+        assert "id" in chameleon.send("profiles", profile)["profile"]
+        assert "id" in chameleon.send("companies", {"uid": "8"})["company"]
+        assert "id" in chameleon.send("events", {"uid": "7", "name": "Gave"})["event"]
+    assert lite.api.state.received[0] == {"profiles": profile}
+    assert lite.api.paths() == [
+        f"/chameleon/v3/observe/hooks/{hook}" for hook in ("profiles", "companies", "events")
+    ]
+    assert [message.split()[1] for message in caplog.messages] == ["property=notes.1.long"]
+
+
+def test_subscribing_twice_makes_one_webhook(lite):
+    lite.configure(CHAMELEON_SECRET=None)
+    outputs = [
+        lite.cli("chameleon", "subscribe", "https://example.org", "--event", "ping").stdout for _ in range(2)
+    ]
+    assert [hook["uid"] for hook in lite.api.state.subscriptions["chameleon"]] == [URL]
+    assert "CHAMELEON_SECRET=" in outputs[0] and "Already subscribed" in outputs[1]
+    assert URL in lite.cli("chameleon", "subscriptions").stdout
+    refused = lite.cli("chameleon", "subscribe", "http://example.org")
+    assert refused.exit_code == 1 and "422" in refused.stderr and "https" in refused.stderr

@@ -1,0 +1,92 @@
+from datetime import timedelta
+
+import pytest
+
+from app import sandbox
+from app.lib import times
+from app.providers.chariot import OBJECTS
+from tests.support.stack import secret_of
+
+HEADER, URL = "Chariot-Webhook-Signature", "https://example.org/webhooks/chariot"
+
+
+def test_each_kind_of_object_is_fetched_from_its_own_path(live):
+    for kind in (*OBJECTS, "connection"):
+        live.post(
+            {**sandbox.sample("chariot"), "category": f"{kind}.updated", "associated_object_id": "7"},
+            "chariot",
+        )
+    live.settle()
+    assert sorted(live.api.paths()) == sorted(f"/chariot/v1/{kind}s/7" for kind in OBJECTS)
+    assert [list(seen["resources"]) for seen in live.effects()] == [[kind] for kind in OBJECTS] + [[]]
+
+
+@pytest.mark.parametrize(
+    ("header", "status"),
+    [
+        ("t={t}, v0=00, v1=11 , v1={v1}", 200),
+        ("v1={v1},v1=11,t={t}", 200),
+        ("t={t},v0={v1}", 401),
+        ("t={t},v2={v1}", 401),
+        ("v1={v1}", 401),
+        ("t=2030-01-01T00:00:00Z,v1={v1}", 401),
+    ],
+)
+def test_any_v1_may_match_and_no_other_scheme(lite, header, status):
+    _, body, correct = lite.signed(sandbox.sample("chariot"), "chariot")
+    parts = dict(part.split("=") for part in correct[HEADER].split(","))
+    assert lite.post(body, "chariot", headers={HEADER: header.format(**parts)}).status_code == status
+
+
+def test_age_is_that_of_the_signature_and_a_restamped_retry_is_a_duplicate(lite):
+    body = sandbox.sample("chariot", at=times.now() - timedelta(days=2))
+    assert lite.post(body, "chariot", at=times.now() - timedelta(seconds=60)).json["accepted"] == 1
+    assert lite.post(body, "chariot").json["duplicates"] == 1
+
+
+def test_a_deleted_donation_that_cannot_be_read_is_handled_with_nothing(live):
+    body = {**sandbox.sample("chariot", "donation.deleted"), "associated_object_id": "missing"}
+    done = live.handled(body, "chariot")
+    assert (done["state"], done["attempts"], done["resources"]) == ("done", 1, [])
+
+
+def test_subscribe_makes_one_for_each_category_once_and_revives_the_disabled(lite):
+    lite.configure(CHARIOT_SECRET=None)
+    made = lite.api.state.subscriptions["chariot"]
+    first = lite.cli("chariot", "subscribe", URL).stdout
+    (secret,) = {sent["event_subscriptions"]["signing_secret"] for sent in lite.api.state.received}
+    assert f"CHARIOT_SECRET={secret}" in first and len(made) == 4
+    assert "CHARIOT_SECRET=" not in lite.cli("chariot", "subscribe", URL).stdout
+    assert (
+        lite.cli("chariot", "subscribe", URL, "--event", "deposit.created").exit_code == 1
+    )  # it would need that secret
+
+    lite.configure(CHARIOT_SECRET=secret)
+    made[0]["status"] = "requires_attention"
+    assert secret not in lite.cli("chariot", "subscribe", URL, "--event", "*").stdout
+    assert (len(made), {item["status"] for item in made}) == (20, {"active"})
+    assert len(lite.cli("chariot", "subscriptions").stdout.splitlines()) == 21
+
+
+def test_a_dry_run_calls_nothing(lite):
+    shown = lite.cli("chariot", "subscribe", URL, "--event", "grant.created", "--dry-run").stdout
+    assert '"category": "grant.created"' in shown and secret_of("chariotdefault") not in shown
+    assert lite.api.calls == []
+
+
+def test_backfill_reads_every_page_waits_when_told_and_adds_nothing_twice(stack):
+    bodies = [sandbox.sample("chariot", at=times.now() - timedelta(days=20)) for _ in range(230)]
+    bodies += [sandbox.sample("chariot", at=times.now() - timedelta(days=31)), {"id": "no category or time"}]
+    stack.api.state.events["chariot"] = {n: {"body": body} for n, body in enumerate(bodies)}
+    stack.post(bodies[0], "chariot")
+    stack.api.fail("chariot", 429)
+    first = stack.cli("chariot", "backfill")
+    assert set(first.stdout.strip(".\n").split(", ")) == {
+        "229 added",
+        "1 already stored",
+        "1 older than retention",
+        "1 unreadable",
+    }
+    assert "answered 429" in first.stderr and "Page 3" in first.stderr
+    assert stack.cli("chariot", "backfill").stdout.startswith("0 added, 230 already stored")
+    assert stack.post(bodies[1], "chariot").json["duplicates"] == 1

@@ -1,0 +1,136 @@
+import base64
+from datetime import timedelta
+
+import pytest
+
+from app import sandbox
+from app.lib import times
+from app.providers import comapi
+from app.providers.api import Api
+from app.rates import Paused
+from tests.support.stack import TOKEN, secret_of
+
+SPACE = "/comapi/apispaces/00000000-0000-0000-0000-000000001004"
+URL = "https://example.org/webhooks/comapi"
+
+
+def event(type, payload, **more):
+    return {**sandbox.sample("comapi", "message.sent"), "name": type, "payload": payload, **more}
+
+
+def on_dotdigital(stack):
+    basic = {"COMAPI_API_USER": "apiuser", "COMAPI_API_PASSWORD": TOKEN, "COMAPI_API_TOKEN": None}
+    stack.configure(COMAPI_API_URL=f"{stack.api.url}/comapi/cpaas", **basic)
+
+
+@pytest.mark.parametrize(
+    ("type", "payload", "path"),
+    [
+        ("message.failed", {"id": "m"}, "/messages/m"),
+        ("profile.update", {"id": "USER\\a b@example.org"}, "/profiles/USER%5Ca%20b%40example.org"),
+        ("conversation.participantAdded", {"id": "c", "profileId": "p"}, "/conversations/c"),
+        ("conversationMessage.sent", {"id": "m", "context": {"conversationId": "c"}}, "/conversations/c"),
+        ("conversationMessage.read", {"id": "m", "conversationId": "c"}, "/conversations/c"),
+        ("chat.closed", {"id": "c"}, "/chats/c"),
+        ("chatMessage.sent", {"id": "m", "context": {"chatId": "c"}}, "/chats/c"),
+        ("message.inbound", {"id": "m"}, None),
+        ("chat.delete", {"id": "c"}, None),
+        ("something.new", {"id": "m"}, None),
+        ("message.sent", None, None),
+    ],
+)
+def test_what_is_fetched(live, type, payload, path):
+    done = live.handled(event(type, payload), "comapi")
+    assert (done["state"], len(done["resources"])) == ("done", 1 if path else 0)
+    assert live.api.paths() == ([SPACE + path] if path else [])
+
+
+def test_the_dotdigital_host_takes_basic_auth(lite):
+    on_dotdigital(lite)
+    lite.start_worker()
+    assert lite.handled(event("message.sent", {"id": "m"}), "comapi")["resources"][0].data["messageId"] == "m"
+    expected = "Basic " + base64.b64encode(f"apiuser:{TOKEN}".encode()).decode()
+    assert [(call.path, call.headers["Authorization"]) for call in lite.api.calls] == [
+        ("/comapi/cpaas/messages/m", expected)
+    ]
+
+
+def test_only_message_statuses_are_superseded(live):
+    batch = [event(f"message.{verb}", {"id": "m"}, revision=n) for verb, n in (("read", 7), ("sent", 2))]
+    live.post([*batch, event("profile.update", {"id": "m"}, revision=9)], "comapi")
+    live.settle()
+    assert [seen["type"] for seen in live.effects() if seen["type"] != "profile.update"] == [
+        "message.sent",
+        "message.read",
+    ]
+    assert (
+        live.handled(event("message.delivered", {"id": "m"}, revision=4), "comapi")["state"] == "superseded"
+    )
+    assert live.handled(event("profile.update", {"id": "m"}, revision=1), "comapi")["state"] == "done"
+
+
+@pytest.mark.parametrize("kind", ["profile", "conversation", "chat"])
+def test_within_one_instant_the_revision_orders_delete_and_undelete(live, kind):
+    now = times.iso(times.now())
+    steps = [
+        ("update", 1, True),
+        ("delete", 2, False),
+        ("create", 0, False),
+        ("undelete", 3, True),
+        ("delete", 2, True),
+    ]
+    for verb, revision, exists in steps:
+        live.handled(event(f"{kind}.{verb}", {"id": "x"}, revision=revision, timestamp=now), "comapi")
+        assert bool(live.stored(kind, "x", "comapi")) == exists
+
+
+def test_a_retry_a_day_later_is_taken_and_no_signature_is_401(live):
+    body = sandbox.sample("comapi", at=times.now() - timedelta(days=1))
+    assert live.post(body, "comapi", headers={"X-Comapi-Signature": None}).status_code == 401
+    assert live.handled(body, "comapi")["state"] == "done"
+
+
+def test_its_rate_limit_reset_is_a_unix_time(lite):
+    on_dotdigital(lite)
+    lite.api.fail("comapi", 429)
+    with lite.app.app_context(), pytest.raises(Paused) as paused:
+        Api(comapi.provider, source := lite.source("comapi")).json("GET", source.api_url + "/webhooks")
+    assert 1 < paused.value.seconds <= 8 and paused.value.seconds != 5
+
+
+def test_subscribe_makes_a_secret_once_and_then_updates(lite):
+    on_dotdigital(lite)
+    lite.configure(COMAPI_SECRET=None)
+    words = [
+        "comapi",
+        "subscribe",
+        URL,
+        "--event",
+        "message.sent",
+        "--event",
+        "message.read",
+        "--filter",
+        "channel=sms",
+    ]
+    first, second = lite.cli(*words).stdout, lite.cli(*words).stdout
+    (hook,) = lite.api.state.subscriptions["comapi"]
+    assert f"COMAPI_SECRET={hook['secret']}" in first and hook["secret"] in second and "Already" in second
+    assert hook["subscriptions"] == [
+        {"type": "message.sent", "filters": []},
+        {"type": "message.read", "filters": [{"name": "channel", "value": "sms"}]},
+    ]
+    assert "Updated" in lite.cli(*words, "--batch-size", 500, "--batch-timeout", 60).stdout
+    assert [
+        (h["batch"], h["maxBatchSize"], h["batchTimeout"]) for h in lite.api.state.subscriptions["comapi"]
+    ] == [(True, 500, 60)]
+    listed = lite.cli("comapi", "subscriptions").stdout
+    assert URL in listed and hook["secret"] not in listed
+    assert lite.cli(*words, "--filter", "teamId=1").exit_code == 2
+
+
+def test_the_comapi_host_needs_a_space_and_a_dry_run_hides_secrets(lite):
+    assert "--api-space" in lite.cli("comapi", "events").stderr
+    dry = lite.cli("comapi", "subscribe", URL, "--api-space", "s", "--dry-run").stdout
+    assert "POST" in dry and URL in dry and TOKEN not in dry and secret_of("comapidefault") not in dry
+    assert lite.api.calls == []
+    assert "channel" in lite.cli("comapi", "events", "--api-space", "s").stdout

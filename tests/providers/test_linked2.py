@@ -1,0 +1,156 @@
+import base64
+import hmac
+import json
+from datetime import timedelta
+
+import pytest
+import sqlalchemy as sa
+
+from app import create_app, sandbox
+from app.lib import times
+from app.lib.env import SettingError, read_file
+from app.models import events
+from tests.support.stack import PASSWORD, secret_of
+
+
+def digest(key, body):
+    return base64.b64encode(hmac.digest(key, body, "sha256")).decode()
+
+
+def test_both_readings_of_the_key_verify_and_decoding_is_strict(lite):
+    secret = secret_of("linked2default")
+    for number, key in enumerate((base64.b64decode(secret), secret.encode())):
+        headers = {"X-shop-Hmac-Sha256": digest(key, b"%d" % number)}
+        assert lite.post(b"%d" % number, "linked2", headers=headers).json["accepted"] == 1
+    lite.configure(LINKED2_SECRET="ab!!cd")  # a lenient decoder would make a key of three bytes from this
+    assert (
+        lite.post(
+            b"1", "linked2", headers={"X-shop-Hmac-Sha256": digest(base64.b64decode("abcd"), b"1")}
+        ).status_code
+        == 404
+    )
+
+
+def test_any_json_value_is_one_event_typed_by_its_topic(live):
+    values = [[1, 2], "text", 0, None, {"data": {"id": "no type"}}]
+    for value in values:
+        assert live.handled(value, "linked2", type="thing/happened")["resources"] == []
+    assert [(seen["type"], seen["payload"]) for seen in live.effects()] == [
+        ("thing/happened", v) for v in values
+    ]
+    answer = live.post({}, "linked2", headers={"X-shop-Topic": None})
+    assert (answer.status_code, answer.json["error"]) == (404, "unreadable")
+
+
+def test_the_same_body_is_new_after_the_window_or_under_another_topic(stack):
+    def accepted(topic):
+        return stack.post({"name": "A"}, "linked2", type=topic).json["accepted"]
+
+    assert [accepted("a"), accepted("a"), accepted("b")] == [1, 0, 1]
+    stack.sql(sa.update(events).values(received_at=times.now() - timedelta(seconds=280)))
+    assert accepted("a") == 0
+    stack.sql(sa.update(events).values(received_at=times.now() - timedelta(seconds=301)))
+    assert [accepted("a"), accepted("a")] == [1, 0]
+    stack.configure(LINKED2_DEDUPE_WINDOW=0)
+    assert [accepted("a"), accepted("a")] == [1, 1]
+
+
+def test_an_id_header_is_the_key_with_no_window(lite):
+    lite.configure(LINKED2_ID_HEADER="X-Id")
+    assert [lite.post({}, "linked2", headers={"X-Id": id}).json["accepted"] for id in "ab"] == [1, 1]
+    lite.sql(sa.update(events).values(received_at=times.now() - timedelta(days=2)))
+    assert lite.post({"other": 1}, "linked2", headers={"X-Id": "a"}).json["duplicates"] == 1
+    assert lite.post({}, "linked2", headers={"X-Id": None}).json["error"] == "unreadable"
+
+
+def test_the_customer_is_checked_when_both_sides_have_one(lite):
+    def error(number, **headers):
+        sent = {
+            "X-shop-customerIdentfier": None,
+            **{f"X-shop-{name}": value for name, value in headers.items()},
+        }
+        return lite.post(number, "linked2", headers=sent).json.get("error")
+
+    assert error(1, customerIdentfier="anyone") is None
+    lite.configure(LINKED2_CUSTOMER="ours")
+    assert [error(2), error(3, customerIdentfier="ours"), error(4, customerIdentifier="ours")] == [None] * 3
+    assert [error(5, customerIdentfier="theirs"), error(6, customerIdentifier="theirs")] == [
+        "wrong_customer"
+    ] * 2
+
+
+@pytest.mark.parametrize(
+    ("preset", "signature", "topic", "customer"),
+    [
+        ("mystore", "X-no-mystore-hmac-sha256", "X-no-mystore-topic", "X-no-mystore-host"),
+        ("shopify", "X-shopify-hmac-sha-256", "X-shopify-topic", "X-shopify-shop-domain"),
+    ],
+)
+def test_an_onboarded_pipeline_takes_the_guides_headers(lite, tmp_path, preset, signature, topic, customer):
+    printed = lite.cli(
+        "linked2", "onboard", "--client", preset, "--headers", preset, "--customer", "a.example"
+    ).stdout
+    (tmp_path / "new.env").write_text(printed)
+    lite.configure(**(settings := read_file(tmp_path / "new.env")))
+    key = base64.b64decode(settings["LINKED2__PIPELINE2__SECRET"])
+    url = printed.splitlines()[1].removeprefix(f"# {lite.url}")
+    headers = {
+        signature: digest(key, b"{}"),
+        topic: "orders/create",
+        customer: "a.example",
+        "X-shopify-test": "true",
+    }
+    assert (
+        lite.client.post(url, data=b"{}", headers={**headers, customer: "b.example"}).json["error"]
+        == "wrong_customer"
+    )
+    assert lite.client.post(url, data=b"{}", headers=headers).json["accepted"] == 1
+    assert [(e["source"], e["type"], e["test"]) for e in lite.events()] == [
+        ("pipeline2", "orders/create", preset == "shopify")
+    ]
+
+
+@pytest.mark.parametrize(
+    "setting", [{"LINKED2_TOPIC_HEADER": "X_Topic"}, {"LINKED2_CLIENT": "my_shop"}, {"LINKED2_ID": ""}]
+)
+def test_a_name_that_could_never_arrive_stops_start_up(lite, setting):
+    with pytest.raises(SettingError, match=next(iter(setting))):
+        create_app({**lite.env, **setting})
+
+
+def test_json_api_resources_come_from_the_body_and_only_a_link_under_the_api_is_followed(live):
+    api = live.source("linked2").api_url
+    outside = [
+        f"{api}x/orders/1",
+        f"{api}/../acme/things/1",
+        f"{api}/%2e%2e/acme/things/1",
+        "//127.0.0.1:9/orders/1",
+        "/acme",
+    ]
+    for number, link in enumerate([*outside, None]):
+        order = {"type": "orders", "id": number, "attributes": {"sent": True}, "links": {"self": link}}
+        live.handled({"data": order, "included": [{"type": "orders", "id": "related"}]}, "linked2")
+        assert live.effects()[-1]["resources"]["orders"] == order
+    assert live.api.calls == []
+    done = live.handled(
+        {"data": {"type": "orders", "id": "9"}, "links": {"self": {"href": f"{api}/orders/9"}}}, "linked2"
+    )
+    assert (
+        live.api.paths() == ["/linked2/orders/9"] and "total-price" in done["resources"][0].data["attributes"]
+    )
+
+
+def test_in_test_mode_writes_are_rolled_back_and_the_page_says_which(stack):
+    stack.configure(LINKED2_TEST_MODE=1)
+    stack.start_worker()
+    done = stack.handled(sandbox.sample("linked2") | {"do": "roll back part"}, "linked2")
+    assert (done["state"], done["test"], stack.effects()) == ("done", True, [])
+    page = stack.client.get(f"/dashboard/events/{done['id']}", auth=("admin", PASSWORD)).text
+    assert "rolled back" in page and "INSERT INTO effects" in page
+
+
+def test_send_tests_a_receiver_elsewhere(lite):
+    lite.start_web()
+    url = lite.url + lite.signed(b"", "linked2")[0]
+    assert lite.cli("send", "linked2", "my/topic", "--url", url, "--file", "-", input="[1]").exit_code == 0
+    assert [(e["type"], json.loads(e["body"])) for e in lite.events()] == [("my/topic", [1])]

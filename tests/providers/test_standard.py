@@ -1,0 +1,32 @@
+"""The worked example, with the standard's own library as the sender."""
+
+import json
+
+import pytest
+from standardwebhooks import Webhook
+
+from app import create_app
+from app.lib import times
+from app.lib.env import SettingError
+
+SECRET = "whsec_" + "c2FtcGxlIGtleSBmb3IgYSB0ZXN0IG9ubHkh"
+
+
+def test_the_library_and_the_receiver_accept_each_others_signatures(lite):
+    lite.configure(STANDARD_SECRET=SECRET)
+    body, now = json.dumps({"type": "invoice.paid"}), times.now()
+    signature = Webhook(SECRET).sign("msg_1", now, body)
+    headers = {"webhook-id": "msg_1", "webhook-timestamp": str(int(now.timestamp()))}
+
+    def post(**more):
+        return lite.client.post("/webhooks/standard", data=body, headers={**headers, **more})
+
+    assert post(**{"webhook-signature": f"v1,AAAA v1a,BBBB {signature}"}).json["accepted"] == 1
+    assert post(**{"webhook-signature": signature, "webhook-id": "msg_2"}).status_code == 401
+    assert [(event["key"], event["type"]) for event in lite.events()] == [("msg_1", "invoice.paid")]
+    assert Webhook(SECRET).verify(*lite.signed(body.encode(), "standard")[1:]) == {"type": "invoice.paid"}
+
+
+def test_a_secret_that_is_not_base64_stops_start_up(lite):
+    with pytest.raises(SettingError, match="STANDARD_SECRET"):
+        create_app({**lite.env, "STANDARD_SECRET": "whsec_not base64!"})

@@ -1,0 +1,56 @@
+"""The sandbox on a real port, with an API for Acme that each test can script."""
+
+import logging
+import threading
+import time
+from collections import defaultdict
+from typing import NamedTuple
+
+from flask import request
+from werkzeug.serving import make_server
+
+from app.sandbox import create_sandbox
+from tests.support.stack import TOKEN
+
+
+class Call(NamedTuple):
+    at: float
+    method: str
+    path: str  # as it was on the wire
+    headers: dict
+
+
+class Api:
+    def __init__(self):
+        logging.getLogger("werkzeug").setLevel(logging.ERROR)
+        app = create_sandbox(TOKEN)
+        app.url_map.merge_slashes = False
+        app.add_url_rule("/acme/things/<path:id>", view_func=self._thing)
+        app.before_request_funcs[None].append(self._note)
+        self.state, self.calls, self.scripts = app.extensions["sandbox"], [], defaultdict(list)
+        self._server = make_server("127.0.0.1", 0, app, threaded=True)
+        self.url = f"http://127.0.0.1:{self._server.port}"
+        threading.Thread(target=self._server.serve_forever, args=(0.05,), daemon=True).start()
+
+    def close(self):
+        self._server.shutdown()
+        self._server.server_close()
+
+    def script(self, id, *replies):
+        """Replies for that thing, in turn: each what a Flask view returns, or a function that makes one."""
+        self.scripts[id] += replies
+
+    def fail(self, provider, status, times=1):
+        self.state.faults[provider] = {"status": status, "times": times}
+
+    def paths(self, containing=""):
+        return [call.path for call in self.calls if containing in call.path]
+
+    def _note(self):
+        self.calls.append(
+            Call(time.time(), request.method, request.environ["RAW_URI"], dict(request.headers))
+        )
+
+    def _thing(self, id):
+        reply = self.scripts[id].pop(0) if self.scripts[id] else {"id": id}
+        return reply() if callable(reply) else reply

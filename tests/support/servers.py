@@ -1,0 +1,143 @@
+"""Throwaway PostgreSQL and Valkey servers."""
+
+import glob
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+import uuid
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import psycopg
+import redis
+
+from app.cli.services import valkey_server
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def wait_for(condition, seconds=30):
+    """The condition's first true value. The time is generous: it is a limit, never a measure."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"{condition} was still {value!r} after {seconds} s")
+        time.sleep(0.05)
+    return value
+
+
+class Server:
+    """A command that can be started, signalled along with its descendants, and started again."""
+
+    def __init__(self, command, log=os.devnull, **options):
+        self.command, self.log, self.options, self.process = [*map(str, command)], log, options, None
+
+    def start(self):
+        with open(self.log, "ab") as out:
+            streams = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": out}
+            self.process = subprocess.Popen(self.command, start_new_session=True, **streams, **self.options)
+        wait_for(self.ready, 60)
+        return self
+
+    def ready(self):
+        return True
+
+    def family(self):
+        with suppress(psutil.NoSuchProcess):
+            if self.process and self.process.poll() is None:
+                parent = psutil.Process(self.process.pid)
+                return [parent, *parent.children(recursive=True)]
+        return []
+
+    def signal_all(self, number):
+        family = self.family()
+        for member in family:
+            with suppress(psutil.NoSuchProcess):
+                member.send_signal(number)
+        return family
+
+    def kill(self):
+        self.signal_all(signal.SIGSTOP)  # so that none starts another meanwhile
+        family = self.signal_all(signal.SIGKILL)
+        if self.process:
+            self.process.wait()
+        wait_for(lambda: not any(map(is_running, family)))
+
+
+def is_running(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+class Valkey(Server):
+    def __init__(self):
+        self.port = free_port()
+        self.url = f"redis://127.0.0.1:{self.port}"
+        self.client = redis.Redis.from_url(self.url, retry=None)
+        super().__init__([valkey_server(), "--bind", "127.0.0.1", "--port", self.port, "--save", ""])
+
+    def ready(self):
+        with suppress(redis.RedisError):
+            return self.client.ping()
+
+
+def postgres_folder():
+    """Where the server's programs are, or None. Debian keeps them off the PATH."""
+    found = shutil.which("initdb") or max(glob.glob("/usr/lib/postgresql/*/bin/initdb"), default=None)
+    return found and Path(found).resolve().parent
+
+
+class Postgres(Server):
+    def __init__(self):
+        self.port, self.folder = free_port(), tempfile.mkdtemp(prefix="receiver-pg-")
+        options = {"cwd": self.folder}
+        if os.geteuid() == 0:  # PostgreSQL refuses to run as root
+            options["user"] = "nobody"
+            shutil.chown(self.folder, "nobody")
+        initdb = [postgres_folder() / "initdb", "-D", self.folder, "-U", "test", "-A", "trust", "-E", "UTF8"]
+        subprocess.run([*initdb, "--locale=C", "--no-sync"], check=True, stdout=subprocess.DEVNULL, **options)
+        command = [
+            postgres_folder() / "postgres",
+            "-D",
+            self.folder,
+            "-h",
+            "127.0.0.1",
+            "-p",
+            self.port,
+            "-k",
+            "",
+        ]
+        super().__init__([*command, "-c", "timezone=Asia/Kolkata"], **options)  # nothing may assume UTC
+
+    def ready(self):
+        with suppress(psycopg.OperationalError):
+            return self.run("SELECT 1")
+
+    def run(self, sql):
+        with psycopg.connect(self.url("postgres"), autocommit=True, connect_timeout=3) as connection:
+            cursor = connection.execute(sql)
+            return cursor.fetchall() if cursor.description else None
+
+    def url(self, name):
+        return f"postgres://test:a-database-password@127.0.0.1:{self.port}/{name}"
+
+    def new_database(self):
+        name = f"test_{uuid.uuid4().hex}"
+        self.run(f"CREATE DATABASE {name}")
+        return self.url(name)
+
+    def remove(self):
+        if self.family():
+            self.signal_all(signal.SIGCONT)
+            self.process.send_signal(signal.SIGQUIT)  # at once, but it frees its shared memory
+            self.process.wait(30)
+        shutil.rmtree(self.folder)

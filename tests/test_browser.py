@@ -1,0 +1,113 @@
+"""The demo's dashboard in real Chromium."""
+
+import json
+import os
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from app.lib.env import read_file
+from app.providers import ENABLED
+from tests.support.up import Up
+
+CHROMIUM = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
+pytestmark = pytest.mark.skipif(
+    not CHROMIUM, reason="Chromium is not on the PATH, and CHROMIUM does not name it"
+)
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+QUIET += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+
+
+@pytest.fixture
+def demo(tmp_path, request):
+    request.addfinalizer((up := Up(tmp_path, "--demo", RETRY_SCHEDULE="0.1")).kill)
+    return up.start()
+
+
+@pytest.fixture
+def page(demo):
+    with sync_playwright() as playwright:
+        page, problems = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page(), []
+        page.on("pageerror", lambda error: problems.append(error))
+        page.on(
+            "console", lambda message: "Content Security" in message.text and problems.append(message.text)
+        )
+        page.on("request", lambda request: request.url.startswith(demo.url) or problems.append(request.url))
+        expect.set_options(timeout=30_000)
+        yield page
+        assert problems == []
+
+
+def press(page, name, role="button"):
+    page.get_by_role(role, name=name, exact=True).click()
+
+
+def send(page, button, **extra):
+    press(page, "Send a test", "link")
+    body = page.get_by_label("yours to edit")
+    body.fill(json.dumps({**json.loads(body.input_value()), **extra}))
+    press(page, button)
+
+
+def test_sign_in_send_follow_and_replay_a_failure(demo, page):
+    page.goto(demo.url)
+    page.keyboard.type(read_file(demo.folder / "instance/demo/secrets.env")["ADMIN_PASSWORD"] + "\n")
+    expect(page.get_by_role("heading", name="Overview")).to_be_visible()
+    done = page.locator(".tile.done strong")
+    before = int(done.inner_text())
+    (focused := page.get_by_role("button", name="Copy").first).focus()
+    demo.run("send", ENABLED[0])
+    expect(done).to_have_text(str(before + 1))  # with no reload
+    expect(focused).to_be_focused()
+
+    send(page, "Send twice", note="<img src=x onerror=alert(1)>")
+    expect(page.get_by_role("status").last).to_contain_text('"duplicates":1')
+    expect(page.locator("#state")).to_have_text("done")
+    expect(page.locator(".timeline")).to_contain_text("API call: 200")
+    expect(page.locator("#payload")).to_contain_text("<img src=x")
+
+    press(page, "Send a test", "link")
+    press(page, "Fail every call")
+    send(page, "Send")
+    expect(page.locator("#state")).to_have_text("failed")
+    press(page, "Send a test", "link")
+    press(page, "Work normally")
+    press(page, "Events", "link")
+    page.get_by_label("State").select_option("failed")
+    press(page, "Filter")
+    failed = page.locator("tbody a").get_attribute("href")
+    press(page, "Replay all matching…", "link")
+    press(page, "Replay 1 event")
+    page.goto(demo.url + failed)
+    expect(page.locator("#state")).to_have_text("done")
+    expect(page.locator(".timeline")).to_contain_text("API call: 500")
+
+    page.set_viewport_size({"width": 360, "height": 740})
+    for path in [failed, *(link.get_attribute("href") for link in page.locator("header nav a").all())]:
+        page.goto(demo.url + path)
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360, path
+
+
+def test_diagnose_a_refusal_and_recover_it(demo, page):
+    page.goto(demo.link)
+    send(page, "Send forged")
+    expect(page.locator("#content .notice")).to_contain_text("No secret known here")
+    press(page, "Retry")
+    expect(page.get_by_role("status")).to_contain_text("Still refused")
+
+    # The sender has the right secret and the receiver an old one, until it restarts.
+    with (demo.folder / "instance/demo/sandbox.env").open("a") as secrets:
+        secrets.write(f"{ENABLED[0].upper()}_SECRET={'A' * 44}\n")
+    assert demo.run("send", ENABLED[0]).returncode == 1
+    press(page, "Refusals", "link")
+    page.locator("tbody a").first.click()
+    demo.stop()
+    demo.start()
+    page.reload()
+    expect(page.locator("#content .notice")).to_contain_text("Retry it to bring it in")
+    press(page, "Retry")
+    expect(page.get_by_role("status")).to_contain_text("1 accepted")
+    page.locator("tbody a").first.click()
+    expect(page.locator("#state")).to_have_text("done")
+    expect(page.locator(".timeline")).to_contain_text("when retried")

@@ -1,0 +1,223 @@
+"""The dashboard's locks, and /metrics. test_browser.py uses the pages as a person would."""
+
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from app.dashboard import auth
+from tests.support.handlers import event
+from tests.support.servers import wait_for
+from tests.support.stack import PASSWORD
+
+ADMIN = ("admin", PASSWORD)
+
+
+def csrf_token(client, path):
+    return re.search(r'name="csrf_token" value="([^"]+)"', client.get(path).text)[1]
+
+
+def sign_in(client, password=PASSWORD, query="", **options):
+    form = {"password": password, "csrf_token": csrf_token(client, "/dashboard/login")}
+    return client.post(f"/dashboard/login{query}", data=form, **options)
+
+
+def private_routes(app):
+    """Every dashboard route with its blanks filled in, so that a new one is checked too."""
+    for rule in app.url_map.iter_rules():
+        if rule.rule.startswith(("/dashboard", "/metrics")) and not rule.endpoint.endswith(
+            ("login", "static")
+        ):
+            path = re.sub(r"<[^>]*>", "1", re.sub(r"<any\((\w+)[^>]*>", r"\1", rule.rule))
+            yield from ((method, path) for method in rule.methods & {"GET", "POST"})
+
+
+@pytest.mark.parametrize("missing", ["ADMIN_PASSWORD", "SECRET_KEY"])
+def test_it_does_not_exist_without_both_settings(lite, missing):
+    lite.configure(**{missing: None})
+    assert {
+        lite.client.get(path, auth=ADMIN).status_code
+        for path in ("/", "/dashboard/", "/dashboard/login", "/metrics")
+    } == {404}
+    assert lite.post(event()).status_code == 200
+
+
+def test_every_route_needs_the_password_and_every_action_a_csrf_token(lite):
+    lite.post(event())
+    routes = list(private_routes(lite.app))
+    assert len(routes) > 10
+    for method, path in routes:
+        stranger = lite.client.open(path, method=method)  # from loopback
+        assert stranger.status_code == 401 if path == "/metrics" else "/dashboard/login" in stranger.location
+        if method == "POST":
+            assert lite.client.post(path, auth=ADMIN, data={"count": 1}).status_code == 400
+    assert lite.client.get("/metrics", auth=("root", PASSWORD)).status_code == 401
+    assert lite.client.post("/dashboard/login", data={"password": PASSWORD}).status_code == 400
+    assert "Set-Cookie" not in lite.post(event()).headers
+
+
+def test_signing_in_and_out(lite):
+    assert lite.client.get("/").location == "/dashboard/"
+    assert sign_in(lite.client, "wrong é").status_code == 401
+    assert sign_in(lite.client, query="?next=//example.org/dashboard/").location == "/dashboard/"
+    assert sign_in(lite.client, query="?next=/dashboard/events").location == "/dashboard/events"
+    page, cookie = lite.client.get("/dashboard/"), lite.client.get_cookie("receiver_session")
+    assert (
+        "default-src 'none'" in page.headers["Content-Security-Policy"]
+        and page.headers["Cache-Control"] == "no-store"
+    )
+    assert (cookie.http_only, cookie.same_site, cookie.secure) == (True, "Lax", False)
+    lite.client.post("/dashboard/logout", data={"csrf_token": csrf_token(lite.client, "/dashboard/")})
+    assert lite.client.get("/dashboard/").status_code == 302
+
+    lite.configure(ADMIN_PASSWORD="changed")
+    lite.client.set_cookie(cookie.key, cookie.value)
+    assert lite.client.get("/dashboard/").status_code == 302
+
+
+def test_behind_a_proxy_the_cookie_is_secure_and_urls_are_https(lite):
+    assert "Secure" in sign_in(lite.client, headers={"X-Forwarded-Proto": "https"}).headers["Set-Cookie"]
+    page = lite.client.get(
+        "/dashboard/", auth=ADMIN, headers={"X-Forwarded-Proto": "https", "Host": "example.org"}
+    )
+    assert "https://example.org/webhooks/acme" in page.text
+
+
+def test_a_sign_in_link_expires_and_cannot_be_made_without_the_secrets(lite, monkeypatch):
+    def follow(token):
+        return lite.app.test_client().get("/dashboard/login", query_string={"token": token}).status_code
+
+    token = auth.sign_in_token(lite.env["SECRET_KEY"], PASSWORD)
+    assert [follow(token), follow(auth.sign_in_token("guess", PASSWORD)), follow("é")] == [302, 200, 200]
+    monkeypatch.setattr(auth, "LINK_SECONDS", -1)
+    assert follow(token) == 200
+
+
+@pytest.mark.parametrize("redis_is_up", [True, False])
+def test_guesses_are_throttled_for_each_address_and_in_all(lite, redis_is_up):
+    def guess(password, address):
+        return lite.client.get(
+            "/metrics", auth=("admin", password), headers={"X-Forwarded-For": address}
+        ).status_code
+
+    if not redis_is_up:
+        lite.valkey.kill()
+    assert [guess("wrong", "a") for _ in range(10)] == [401] * 8 + [429] * 2
+    assert (guess(PASSWORD, "a"), guess(PASSWORD, "b")) == (429, 200)
+    assert [guess("wrong", str(address)) for address in range(14)] == [401] * 12 + [429] * 2
+
+
+def test_payload_text_stays_text(lite):
+    markup = '"><script>alert(1)</script>{{7*7}}'
+    lite.post(event(id=markup, type=markup, thing=markup), headers={"User-Agent": markup})
+    lite.post(markup.encode(), headers={"User-Agent": markup})
+    for path in (
+        "",
+        "events",
+        "events/1",
+        "refusals/1",
+        f"events?find={markup}",
+        f"events/replay?type={markup}",
+    ):
+        page = lite.client.get(f"/dashboard/{path}", auth=ADMIN).text
+        assert "&lt;script&gt;" in page and "<script>alert" not in page
+    raw = lite.client.get("/dashboard/events/1/body", auth=ADMIN)
+    assert (raw.data, raw.mimetype, raw.headers["Content-Disposition"][:10]) == (
+        lite.events()[0]["body"],
+        "application/octet-stream",
+        "attachment",
+    )
+
+
+def test_odd_queries_are_never_a_500(stack):
+    queries = [
+        "since=x",
+        "state=x",
+        "provider=%00",
+        "source=%00",
+        "type=%00*",
+        "find=%00",
+        "find=" + "9" * 30,
+        "find=²",
+    ]
+    queries += [
+        "before=2026-01-01&before_id=" + "9" * 30,
+        "until=9999-12-31T23:59-05:00",
+        "id=" + "9" * 30,
+        "before=" + "9" * 30,
+    ]
+    for path in ("events", "events/discard", "refusals"):
+        assert {
+            stack.client.get(f"/dashboard/{path}?{query}", auth=ADMIN).status_code for query in queries
+        } <= {200, 400}
+    assert stack.client.get("/dashboard/events/" + "9" * 30, auth=ADMIN).status_code == 404
+
+
+def test_paging_shows_each_event_once(stack):
+    stack.post([event() for _ in range(120)])
+    seen, path = [], "/dashboard/events?provider=acme"
+    while path:
+        page = stack.client.get(path, auth=ADMIN).text
+        seen += map(int, re.findall(r'class="muted">#(\d+)', page))
+        path = (older := re.search(r'rel="next" href="([^"]+)"', page)) and older[1].replace("&amp;", "&")
+    assert seen == list(range(120, 0, -1))
+
+
+def test_a_bulk_action_touches_only_what_was_counted(lite):
+    lite.post([event(), event()])
+    sign_in(lite.client)
+    asking = lite.client.get("/dashboard/events/discard?state=pending").text
+    assert "Discard 2 events?" in asking
+    lite.post(event(id="later"))
+    action = re.search(r'action="(/dashboard/events/discard[^"]+)"', asking)[1].replace("&amp;", "&")
+    lite.client.post(action, data={"count": 2, "csrf_token": csrf_token(lite.client, "/dashboard/")})
+    assert [e["key"] for e in lite.events()] == ["later"]
+
+
+def test_the_overview_warns(lite):
+    lite.configure(ACME_API_TOKEN=None)
+    lite.valkey.client.set("receiver:pause:acme/other", "Acme answered 429", ex=60)
+    page = lite.client.get("/dashboard/", auth=ADMIN).text
+    assert all(
+        text in page
+        for text in ("No worker is running", "ACME_API_TOKEN is not set", "Paused: Acme answered 429")
+    )
+    lite.valkey.kill()
+    assert "Redis is not answering" in lite.client.get("/dashboard/", auth=ADMIN).text
+    lite.sql("DROP TABLE counts")
+    assert lite.client.get("/dashboard/", auth=ADMIN).status_code == 503
+
+
+def test_metrics_add_up_across_processes(stack):
+    def samples():
+        families = text_string_to_metric_families(stack.client.get("/metrics", auth=ADMIN).text)
+        return {
+            (s.name, *(v for k, v in sorted(s.labels.items()) if k != "provider")): s.value
+            for f in families
+            for s in f.samples
+            if s.value
+        }
+
+    stack.start_web()
+    stack.api.script("0", ({}, 500))
+    bodies = [event(thing=str(n), type=f"free text {n}", do="raise" if n == 1 else None) for n in range(30)]
+    with ThreadPoolExecutor(10) as pool:
+        list(pool.map(stack.post_over_http, [*bodies, *bodies[:5], event(at="2020-01-01T00:00:00Z")]))
+    stack.client.post("/webhooks/acme/free-text", data="{}")
+    assert samples()["receiver_backlog_age_seconds",] > 0
+    stack.start_worker(), stack.start_worker()
+    stack.settle()
+    wait_for(lambda: samples().get(("receiver_workers",)) == 2)
+    assert samples() == {
+        ("receiver_deliveries_total", "accepted", "default"): 30,
+        ("receiver_deliveries_total", "duplicate", "default"): 5,
+        ("receiver_deliveries_total", "stale", "default"): 1,
+        ("receiver_deliveries_total", "not_found", ""): 1,
+        ("receiver_events", "default", "done"): 29,
+        ("receiver_events", "default", "failed"): 1,
+        ("receiver_api_calls_total", "default", "200"): 30,
+        ("receiver_api_calls_total", "default", "500"): 1,
+        ("receiver_workers",): 2,
+        ("receiver_redis_up",): 1,
+    }

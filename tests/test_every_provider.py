@@ -1,0 +1,240 @@
+"""What every provider must do. A provider that is added to ENABLED is tested here by that alone."""
+
+import json
+import re
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+from app import inbox, sandbox
+from app.lib import times
+from app.lib.env import Env
+from app.providers import PROVIDERS
+from app.providers.base import Delivery
+from app.providers.sources import load_source
+from tests.support.stack import secret_of, source_settings
+
+ACCEPTED = {"accepted": 1, "duplicates": 0, "rejected": 0}
+DUPLICATE = {"accepted": 0, "duplicates": 1, "rejected": 0}
+VECTORS = json.loads(Path(__file__).with_name("vectors.json").read_text("utf-8"))
+every = pytest.mark.parametrize("name", list(PROVIDERS))
+dated = pytest.mark.parametrize("name", [name for name, provider in PROVIDERS.items() if provider.max_age])
+
+
+def body_of(name, **options):
+    return json.dumps(sandbox.sample(name, **options)).encode()
+
+
+def signature_header(stack, name):
+    return PROVIDERS[name].header_names(stack.source(name))[0]
+
+
+@every
+def test_every_sample_is_stored_and_handled_once_with_its_payload(live, name):
+    samples = [(type, sandbox.sample(name, type)) for type in sandbox.types(name)]
+    for type, sample in samples:
+        assert live.post(sample, name, type=type).json == ACCEPTED
+        assert live.post(sample, name, type=type).json == DUPLICATE
+    live.settle()
+    assert {event["state"] for event in live.events()} == {"done"}
+    assert sorted(json.dumps(seen["payload"]) for seen in live.effects()) == sorted(
+        json.dumps(s) for _, s in samples
+    )
+
+
+@every
+def test_the_bytes_are_verified_and_kept_as_sent(live, name):
+    def text():
+        return json.dumps({**sandbox.sample(name), "note": "a/b 😀", "price": 1.0}, ensure_ascii=False)
+
+    bodies = [
+        text().replace(", ", " ,\t ").replace("a/b", "a\\/b").encode(),
+        (text() + "\n").encode(),
+        (text() + "\r\n").encode(),
+        text().encode("utf-8-sig"),
+        text().encode("utf-16"),
+    ]
+    content_types = [
+        "application/x-www-form-urlencoded",
+        "multipart/form-data; boundary=x",
+        None,
+        "text/plain",
+        None,
+    ]
+    for body, content_type in zip(bodies, content_types, strict=True):
+        assert live.post(body, name, headers={"Content-Type": content_type}).json == ACCEPTED
+    live.settle()
+    assert [event["body"] for event in live.events()] == bodies
+    assert [seen["payload"]["note"] for seen in live.effects()] == ["a/b 😀"] * 5
+
+
+@every
+def test_a_wrong_signature_gets_the_providers_status_and_stores_no_event(live, name):
+    body, header = body_of(name), signature_header(live, name)
+    correct = live.signed(body, name)[2][header]
+    of_another_body = live.signed(body + b" ", name)[2][header]
+    for wrong in (None, "", " ", "é" * 64, "a" * 8000, correct[:-2], correct + "00", "%%%", of_another_body):
+        assert live.post(body, name, headers={header: wrong}).status_code == PROVIDERS[name].unsigned_status
+    assert live.events() == []
+    assert {row["reason"] for row in live.cli("rejections", "list", "--json").rows} == {
+        "missing_signature",
+        "bad_signature",
+    }
+
+
+@every
+def test_spaces_around_a_signature_and_upper_case_hex_are_fine(live, name):
+    body, header = body_of(name), signature_header(live, name)
+    headers = live.signed(body, name)[2]
+    if PROVIDERS[name].encoding == "hex":
+        headers[header] = re.sub("[0-9a-f]{40,}", lambda match: match[0].upper(), headers[header])
+    assert live.post(body, name, headers={**headers, header: f"  {headers[header]} "}).json == ACCEPTED
+
+
+@every
+def test_a_signed_body_that_cannot_be_read_is_refused_with_the_cause(live, name):
+    causes = {
+        b"": "not JSON",
+        b"{oops": "not JSON",
+        b"{} {}": "more text follows",
+        '{"city": "Tromsø"}'.encode("latin-1"): "Latin-1",
+        b'{"n": NaN}': "NaN",
+        b'{"n": 1e999}': "infinite",
+        b'{"n": ' + b"9" * 5000 + b"}": "digits",
+        b'{"a":' * 201 + b"1" + b"}" * 201: "nested",
+        b"[" * 100_000: "nested",
+    }
+    for body, cause in causes.items():
+        answer = live.post(body, name)
+        assert (answer.status_code, answer.json["error"]) == (PROVIDERS[name].refused_status, "unreadable")
+        assert cause in answer.json["detail"]
+    assert live.events() == []
+
+
+@dated
+def test_age_is_checked_in_both_directions(live, name):
+    limit = live.source(name).max_age
+    for age, reason in ((limit - 20, None), (-30, None), (limit + 20, "stale"), (-330, "future")):
+        at = times.now() - timedelta(seconds=age)
+        answer = live.post(body_of(name, at=at), name, at=at)
+        assert (answer.status_code, answer.json.get("error")) == (400 if reason else 200, reason)
+    assert len(live.events()) == 2
+
+
+@every
+def test_rotation_named_sources_and_unknown_ones(lite, name):
+    old, prefix = secret_of(name + "default"), name.upper()
+    requests = [lite.signed(body_of(name), name) for _ in range(2)]
+
+    def send(path, body, headers):
+        return lite.client.post(path, data=body, headers=headers)
+
+    lite.configure(**source_settings(name, lite.api.url, "second"))
+    lite.configure(**{f"{prefix}_SECRET": secret_of("new"), f"{prefix}_SECRET_PREVIOUS": old})
+    assert send(*requests[0]).json == ACCEPTED
+    assert lite.events()[0]["verified"] == f"{prefix}_SECRET_PREVIOUS"
+    assert lite.post(requests[0][1], name).json == DUPLICATE
+
+    # The same event at another source is another event, and that source inherits no secret.
+    path, body, headers = lite.signed(requests[0][1], name, "second")
+    assert send(path + "/", body, headers).json == ACCEPTED
+    assert send(path, *requests[1][1:]).status_code == PROVIDERS[name].unsigned_status
+    assert send(path + "x", body, headers).status_code == 404
+
+    lite.configure(**{f"{prefix}_SECRET_PREVIOUS": None})
+    assert send(*requests[1]).status_code == PROVIDERS[name].unsigned_status
+    lite.configure(**{f"{prefix}_SECRET": None})
+    assert send(*requests[1]).status_code == 404
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, provider in PROVIDERS.items() if provider.unsigned_status == 404]
+)
+def test_a_404_tells_a_stranger_nothing(lite, name):
+    path = PROVIDERS[name].path(lite.source(name))
+    unknown = path + ("x" if path.count("/") > 2 else "/x")
+    for headers in ({}, {signature_header(lite, name): "wrong"}, {"Content-Encoding": "gzip"}):
+        real, absent = (lite.client.post(url, data=b"{}", headers=headers) for url in (path, unknown))
+        assert (real.status, real.headers, real.data) == (absent.status, absent.headers, absent.data)
+
+
+@pytest.mark.parametrize(
+    "vector", [v for v in VECTORS if v["provider"] in PROVIDERS], ids=lambda v: v["note"]
+)
+def test_signatures_made_by_php_and_checked_by_openssl(vector):
+    env = Env({"SECRET": vector["secret"], "CLIENT": "acme", "ID": "1"})
+    source = load_source(PROVIDERS[vector["provider"]], "default", env)
+    headers = {name.lower(): value for name, value in vector["headers"].items()}
+    verdict = inbox.judge(Delivery(source, vector["body"].encode(), headers, times.parse(vector["now"])))
+    assert (verdict.refusals, len(verdict.events)) == ([], 1)
+
+
+@every
+def test_any_one_byte_change_to_the_body_or_the_signature_is_refused(lite, name):
+    _, body, sent = lite.signed(body_of(name, about=1), name)
+    headers, header = (
+        {key.lower(): value for key, value in sent.items()},
+        signature_header(lite, name).lower(),
+    )
+
+    def verified(body, signature):
+        return inbox.judge(
+            Delivery(lite.source(name), body, {**headers, header: signature}, times.now())
+        ).verified
+
+    @settings(max_examples=300)
+    @given(st.integers(0, 10_000), st.integers(1, 255), st.booleans())
+    def check(place, flip, in_body):
+        raw = bytearray(body if in_body else headers[header].encode())
+        raw[place % len(raw)] ^= flip
+        if in_body:
+            assert not verified(bytes(raw), headers[header])
+        else:  # a hex digit has the same value in either case
+            assume(PROVIDERS[name].encoding != "hex" or raw.lower() != headers[header].encode().lower())
+            assert not verified(body, raw.decode("latin-1"))
+
+    assert verified(body, headers[header])
+    check()
+
+
+ANY_TEXT = st.text(st.characters(exclude_categories=()), max_size=8) | st.sampled_from(
+    ["\0", "\ud83d", "..", "a/b"]
+)
+ANY_JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | ANY_TEXT,
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["id", "type", "data"]), inner)
+    ),
+    max_leaves=5,
+)
+
+
+def places_in(value):
+    for key, member in value.items() if isinstance(value, dict) else ():
+        yield value, key
+        yield from places_in(member)
+
+
+@every
+def test_any_signed_bytes_get_a_documented_answer_and_any_shape_can_be_handled(live, name):
+    @settings(max_examples=40)
+    @given(st.binary(max_size=30), ANY_JSON, st.integers(0, 10_000), st.sampled_from(sandbox.types(name)))
+    def check(noise, value, place, type):
+        damaged = sandbox.sample(name, type)
+        holder, key = (places := list(places_in(damaged)))[place % len(places)]
+        holder[key] = value
+        for body in (noise, json.dumps(value).encode(), json.dumps(damaged).encode()):
+            answer = live.post(body, name, type=type)
+            if answer.status_code == 200:
+                assert set(answer.json) == set(ACCEPTED)
+            else:
+                assert answer.status_code == PROVIDERS[name].refused_status
+                assert answer.json["error"] in ("unreadable", "stale", "future")
+
+    check()
+    live.settle()
+    # The sandbox may not know a made-up id. Nothing else may go wrong.
+    assert [e["error"] for e in live.events() if e["error"] and "answered 404" not in e["error"]] == []

@@ -1,0 +1,193 @@
+"""The product as people start it: `receiver up`, the demo, the Procfile and an installed wheel."""
+
+import json
+import os
+import re
+import shlex
+import socket
+import subprocess
+import sys
+import sysconfig
+import venv
+from concurrent.futures import ThreadPoolExecutor
+from importlib import metadata
+
+import flask_migrate
+import psutil
+import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+from app.lib import http
+from app.lib.streams import MIB
+from app.providers import ENABLED
+from tests.support.handlers import event
+from tests.support.servers import wait_for
+from tests.support.stack import PROCFILE, ROOT
+from tests.support.up import Up
+
+
+def started(request, *arguments, **options):
+    request.addfinalizer((up := Up(*arguments, **options)).kill)
+    return up.start()
+
+
+def check_story(output):
+    steps = re.findall(r"^  (good|duplicate|stale|forged|batch|API fails) +(.*)", output, re.MULTILINE)
+    assert [line.endswith("; done") for step, line in steps if step == "good"] == [True] * len(ENABLED)
+    expected = {
+        "duplicate": "duplicates 1",
+        "stale": "too old",
+        "forged": "refused",
+        "batch": "5 handled",
+        "API fails": "; done",
+    }
+    assert all(expected[step] in line for step, line in steps if step != "good")
+    assert {"duplicate", "forged", "API fails"} <= {step for step, _ in steps}
+
+
+def test_the_demo_plays_its_story_and_touches_nothing_real(tmp_path, request):
+    real = f"{ENABLED[0].upper()}__REAL__SECRET=real\nDATABASE_URL=postgres://127.0.0.1:9/real\nREDIS_URL=redis://127.0.0.1:9\n"
+    (tmp_path / ".env").write_text(real)
+    up = started(request, tmp_path, "--demo")
+    check_story(up.output)
+    assert "/real" not in up.output and os.listdir(tmp_path / "instance") == ["demo"]
+    assert up.run("send", ENABLED[0]).returncode == 0
+    assert up.run("check").returncode == 0
+    listening = {c.laddr for p in up.family() for c in p.net_connections() if c.status == psutil.CONN_LISTEN}
+    assert listening == {("127.0.0.1", up.port)}
+    up.stop()
+    assert not re.search("Traceback|ERROR", up.output + (tmp_path / "instance/demo/log").read_text())
+
+
+def test_up_with_a_dotenv_and_handlers_of_ones_own(tmp_path, request):
+    folder = tmp_path / ("a long name, too long for a socket's path " * 3).strip()
+    folder.mkdir()
+    (folder / ".env").write_text("ACME_SECRET=words\nHANDLERS=tests.support.handlers,mine\n", "utf-8-sig")
+    (folder / "mine.py").write_text("import sys\nassert 'app.sandbox' not in sys.modules\n")
+    up = started(request, folder, PYTHONPATH=str(ROOT))
+    password = (folder / "instance/secrets.env").read_text().split()[0].partition("=")[2]
+    assert password not in up.output and (folder / "instance/secrets.env").stat().st_mode & 0o077 == 0
+    assert http.request("GET", up.link, {}).status == 302
+    assert "Workers running: 1" in up.run("check").stdout
+    assert "already running" in up.run("up", "--port", Up(tmp_path).port).stderr
+
+    valkey = next(process for process in up.family() if "valkey" in process.name())
+    valkey.kill()
+    wait_for(lambda: "starting it again" in up.output and "Workers running: 1" in up.run("check").stdout)
+    up.stop(ctrl_c=False)
+    up.start()
+    assert password in (folder / "instance/secrets.env").read_text()
+    up.stop()
+
+
+def test_a_taken_port_is_explained(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        result = Up(tmp_path).run("up", "--port", port := taken.getsockname()[1])
+    assert result.returncode == 1 and f"port {port}: address already in use" in result.stderr
+
+
+def test_the_web_process_never_imports_the_sandbox(lite):
+    script = "import sys, wsgi; assert not [name for name in sys.modules if 'sandbox' in name]"
+    env = {**lite.env, "HANDLERS": ""}
+    assert subprocess.run([sys.executable, "-c", script], cwd=lite.folder, env=env).returncode == 0
+    assert subprocess.run(["flask", "events", "list"], cwd=lite.folder, env=env).returncode == 0
+
+
+@pytest.mark.parametrize("stack", ["postgresql"], indirect=True)
+def test_the_procfile_fits_the_smallest_plans(stack, postgres):
+    stack.configure(
+        DATABASE_URL=postgres.new_database(),
+        HANDLERS="benchmarks.handlers,tests.support.handlers",
+        DYNO="web.1",
+    )
+    assert stack.env["DATABASE_URL"].startswith("postgres://")
+    for _ in range(2):
+        subprocess.run(shlex.split(PROCFILE["release"]), cwd=stack.folder, env=stack.env, check=True)
+    stack.sql("CREATE TABLE effects (place INTEGER, event_id BIGINT, provider TEXT, seen TEXT)")
+    web, worker = stack.start_web(), stack.start_worker()
+
+    def use(number):
+        assert stack.post_over_http([event(thing=f"{number}-{n}") for n in range(3)]).status == 200
+        basic = {"Authorization": "Basic YWRtaW46YW4gYWRtaW4gcGFzc3dvcmQ="}
+        assert http.request("GET", f"{stack.url}/dashboard/", basic).status == 200
+
+    with ThreadPoolExecutor(30) as pool:
+        list(pool.map(use, range(90)))
+    stack.settle()
+    assert stack.count("events", "state = 'done'") == 270
+    # Pools keep what they open, so this is the most that was ever in use.
+    ports = [c.raddr.port for p in web.family() + worker.family() for c in p.net_connections() if c.raddr]
+    assert 0 < ports.count(postgres.port) <= 17 and 0 < ports.count(stack.valkey.port) <= 17
+    for dyno in (web, worker):
+        assert sum(process.memory_info().rss for process in dyno.family()) < 512 * MIB
+
+
+def test_the_migrations_match_the_models_and_go_both_ways(stack):
+    stack.sql("DROP TABLE effects")
+    with stack.app.app_context():
+        flask_migrate.downgrade(revision="base")
+    env = {**stack.env, "HANDLERS": ""}
+    for command in ("upgrade", "check"):
+        result = subprocess.run(
+            ["receiver", "db", command], cwd=stack.folder, env=env, capture_output=True, text=True
+        )
+        assert result.returncode == 0, result.stderr
+
+
+def test_a_wheel_installed_elsewhere_runs(tmp_path, request):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True
+    )
+    venv.create(elsewhere := tmp_path / "venv", symlinks=True)
+    pip = [
+        sys.executable,
+        "-m",
+        "pip",
+        "--python",
+        elsewhere / "bin/python",
+        "install",
+        "-q",
+        "--no-deps",
+        "--no-index",
+    ]
+    subprocess.run([*pip, *tmp_path.glob("*.whl")], check=True)
+    # The dependencies come from this environment, but not its link to the source folder.
+    (next(elsewhere.glob("lib/*/site-packages")) / "dependencies.pth").write_text(
+        sysconfig.get_path("purelib")
+    )
+    (tmp_path / "app.py").write_text("raise SystemExit('this is some other app')")
+    for options in (["--demo"], []):
+        up = started(request, tmp_path, *options, receiver=elsewhere / "bin/receiver")
+        assert str(ROOT / "app") not in " ".join(
+            word for process in up.family() for word in process.cmdline()
+        )
+        pages = [
+            http.request("GET", f"{up.url}/dashboard/{page}", {}).status
+            for page in ("login", "static/style.css")
+        ]
+        assert pages == [200, 200]
+        if options:
+            check_story(up.output)
+        up.stop()
+
+
+def test_requirements_pin_all_that_production_needs():
+    lines = [line for line in (ROOT / "requirements.txt").read_text().splitlines() if line and line[0] != "#"]
+    pinned = {canonicalize_name(r.name) for r in map(Requirement, lines) if str(r.specifier).startswith("==")}
+    needed, waiting = set(), [Requirement("flask-webhook-receiver")]
+    while waiting:
+        parent = waiting.pop()
+        for child in map(Requirement, metadata.requires(parent.name) or []):
+            if not child.marker or any(
+                child.marker.evaluate({"extra": extra}) for extra in ("", *parent.extras)
+            ):
+                needed.add(canonicalize_name(child.name))
+                waiting.append(child)
+    assert needed <= pinned
+
+
+def test_app_json_runs_both_processes_with_both_stores():
+    manifest = json.loads((ROOT / "app.json").read_text())
+    assert set(manifest["formation"]) == set(PROCFILE) - {"release"}
+    assert [addon.partition(":")[0] for addon in manifest["addons"]] == ["heroku-postgresql", "heroku-redis"]

@@ -1,0 +1,108 @@
+import subprocess
+
+import pytest
+
+from app import create_app
+from app.lib.env import SettingError, read_file
+from tests.support.stack import BARE_ENVIRONMENT, ROOT
+
+PRIVATE = "hunter2"
+
+
+@pytest.fixture
+def load(tmp_path):
+    base = {"INSTANCE_PATH": str(tmp_path), "HANDLERS": "tests.support.handlers", "ACME_SECRET": PRIVATE}
+    return lambda **more: create_app({**base, **more}).config["SETTINGS"]
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("ACME_SECRET", " "),
+        ("ACME_SECRET", f'"{PRIVATE}"'),
+        ("ACME_SECRET", f"{PRIVATE}\nmore"),
+        ("ACME_SECRET", f"\ufeff{PRIVATE}"),
+        ("ACME_API_TOKEN", f"{PRIVATE}é"),
+        ("ACME_API_URL", "http://example.org"),
+        ("ACME_API_URL", "http://127.0.0.1.example.org"),
+        ("ACME_API_URL", f"https://user:{PRIVATE}@example.org"),
+        ("ACME_API_URL", f"https://example.org/?key={PRIVATE}"),
+        ("ACME_API_RATE", "0.5"),
+        ("ACME_MAX_AGE", "-1"),
+        ("ACME_MAX_AGE", "9999999"),
+        ("ACME__lower__SECRET", PRIVATE),
+        ("ACME__SECRET", PRIVATE),
+        ("RETENTION_DAYS", "0.001"),
+        ("RETRY_SCHEDULE", "1,,2"),
+        ("LEASE_SECONDS", "nan"),
+        ("SWEEP_SECONDS", "0"),
+        ("REDIS_TLS_VERIFY", "maybe"),
+        ("REDIS_URL", f"http://:{PRIVATE}@host"),
+        ("REDIS_URL", f"redis://:{PRIVATE}@host:port"),
+        ("DATABASE_URL", f"mysql://user:{PRIVATE}@host/name"),
+        ("DATABASE_URL", f"postgres://user:{PRIVATE}@host:port/name"),
+        ("DATABASE_URL", "sqlite://"),
+        ("HANDLERS", "no.such.module"),
+        ("HANDLERS", "app/sample"),
+        ("INSTANCE_PATH", "/dev/null/folder"),
+    ],
+)
+def test_a_wrong_setting_is_named_in_one_line_and_never_quoted(load, name, value):
+    with pytest.raises(SettingError) as error:
+        load(**{name: value})
+    message = str(error.value)
+    assert name in message and PRIVATE not in message and "\n" not in message
+
+
+def test_defaults_and_what_is_tidied(load):
+    settings = load(
+        ACME_SECRET=f" {PRIVATE}\r\n",
+        ACME__EU_2__SECRET="b",
+        ACME_API_TOKEN="t",
+        DATABASE_URL="postgres://h/d",
+    )
+    assert settings.sources["acme", "default"].secrets == (PRIVATE,)
+    assert settings.sources["acme", "eu_2"].api_token == ""
+    assert settings.database_url.drivername == "postgresql+psycopg"
+    assert 0.9 < sum(settings.retry_schedule) / 86400 < 1.1
+    assert PRIVATE not in repr(settings) + repr(settings.sources)
+
+
+def test_strays_are_reported(load):
+    warnings = " ".join(load(ACME_SECRETT="x", ACME__EU__API_TOKEN="x").warnings)
+    assert "ACME_SECRETT is not a setting" in warnings and "until ACME__EU__SECRET is set" in warnings
+
+
+def test_heroku_may_not_use_its_own_disk(load):
+    with pytest.raises(SettingError, match="DATABASE_URL"):
+        load(DYNO="web.1")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_a_dotenv_file_as_editors_save_it(tmp_path, encoding, newline):
+    (file := tmp_path / ".env").write_bytes(
+        newline.join(["A=é${HOME}", "# note", "export B='x y' ", ""]).encode(encoding)
+    )
+    assert read_file(file) == {"A": "é${HOME}", "B": "x y"}
+
+
+@pytest.mark.parametrize("content", ["A=é".encode("latin-1"), b"A=1\nB: 2\n", b"A='open\n"])
+def test_a_dotenv_file_that_cannot_be_read_is_named(tmp_path, content):
+    (file := tmp_path / ".env").write_bytes(content)
+    with pytest.raises(SettingError, match=r"\.env"):
+        read_file(file)
+
+
+@pytest.mark.parametrize(
+    "command", [["receiver", "worker"], ["gunicorn", "-c", ROOT / "gunicorn.conf.py", "wsgi:app"]]
+)
+def test_start_up_stops_with_one_line(tmp_path, command):
+    (tmp_path / ".env").write_text("LEASE_SECONDS=soon\r\n", "utf-16")
+    env = {**BARE_ENVIRONMENT, "PYTHONPATH": str(ROOT), "HANDLERS": "tests.support.handlers"}
+    result = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=60)
+    assert (
+        result.returncode == 1
+        and result.stderr.startswith("Error: LEASE_SECONDS ")
+        and result.stderr.count("\n") == 1
+    )
