@@ -44,7 +44,7 @@ def press(page, name, role="button"):
 
 
 def send(page, button, **extra):
-    press(page, "Send a test", "link")
+    press(page, "Send", "link")
     body = page.get_by_label("yours to edit")
     body.fill(json.dumps({**json.loads(body.input_value()), **extra}))
     press(page, button)
@@ -67,11 +67,11 @@ def test_sign_in_send_follow_and_replay_a_failure(demo, page):
     expect(page.locator(".timeline")).to_contain_text("API call: 200")
     expect(page.locator("#payload")).to_contain_text("<img src=x")
 
-    press(page, "Send a test", "link")
+    press(page, "Send", "link")
     press(page, "Fail every call")
     send(page, "Send")
     expect(page.locator("#state")).to_have_text("failed")
-    press(page, "Send a test", "link")
+    press(page, "Send", "link")
     press(page, "Work normally")
     press(page, "Events", "link")
     page.get_by_label("State").select_option("failed")

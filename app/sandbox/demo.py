@@ -44,7 +44,7 @@ def environment(real: Mapping[str, str]) -> dict[str, str]:
 def init_app(app: Flask) -> None:
     apis = sandbox.create_sandbox(app.config["SETTINGS"].environ["SANDBOX_TOKEN"])
     app.wsgi_app = DispatcherMiddleware(app.wsgi_app, {"/sandbox": apis})  # type: ignore[method-assign]
-    dashboard.add_page(app, bp, "Send a test", "demo.form")
+    dashboard.add_page(app, bp, "Send", "demo.form")
 
 
 @bp.get("/demo")

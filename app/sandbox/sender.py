@@ -1,6 +1,7 @@
 """Signs and posts a webhook as its provider would, or with one thing wrong."""
 
 import json
+import re
 import secrets
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -36,7 +37,9 @@ def prepare(source: Source, type: str, body: bytes, flaw: str | None = None, res
                 body = as_body(payload)
     signer = replace(source, secrets=(secrets.token_hex(16),)) if flaw == "forged" else source
     headers = {"Content-Type": "application/json", **PROVIDERS[source.provider].sign(signer, body, at, type)}
-    return Webhook(source, body + b" " if flaw == "tampered" else body, headers)
+    if flaw == "tampered":
+        body = re.sub(rb"[a-z]|\Z", lambda letter: letter[0].upper() or b"!", body, count=1)
+    return Webhook(source, body, headers)
 
 
 def sent_at(source: Source, flaw: str | None) -> datetime:
