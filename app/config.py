@@ -84,9 +84,7 @@ def load_settings(environ: Mapping[str, str], sources: list[Source], warnings: l
         raise SettingError("RETENTION_DAYS", "must be 36500 at most")
     for source in sources:
         if source.max_age >= retention_days * 86400:
-            raise SettingError(
-                "RETENTION_DAYS", f"must outlast {source.prefix}MAX_AGE, or a replay could pass"
-            )
+            raise SettingError("RETENTION_DAYS", f"must outlast {source.prefix}MAX_AGE, or a replay could pass")
     socket = None if env.text("REDIS_URL") else _socket_path(instance)
     return Settings(
         instance_path=instance,
@@ -110,9 +108,7 @@ def load_settings(environ: Mapping[str, str], sources: list[Source], warnings: l
 def _database_url(env: Env, instance: Path) -> sa.URL:
     if not (text := env.text("DATABASE_URL")):
         if env.has("DYNO"):
-            raise SettingError(
-                "DATABASE_URL", "must be set on Heroku, where the disk is wiped at each restart"
-            )
+            raise SettingError("DATABASE_URL", "must be set on Heroku, where the disk is wiped at each restart")
         return sa.URL.create("sqlite", database=str(instance / "receiver.db"))
     try:
         url = sa.make_url(text)

@@ -35,6 +35,20 @@ ADVICE = {
     "{prefix}SECRET again and retry. If it is right, this is a forgery or the body was altered on the way.",
 }
 
+FINDINGS = {
+    "hash": "It was signed with {used}, and {provider.title} uses {expected}.",
+    "encoding": "The signature is in {used}, and should be in {provider.encoding}.",
+    "prefix": "The signature has a prefix, such as sha256=, and should have none.",
+    "padded secret": "The sender's copy of the secret ends in a space or a line break.",
+    "other secret": "It was signed with the secret of another source, {source} ({source.prefix}SECRET). "
+    "Point the sender at {path}, or swap the two secrets.",
+    "token": "It was signed with the API token ({source.prefix}API_TOKEN) in place of the signing secret.",
+    "newline": "A final newline was added to the body, or removed, after it was signed.",
+    "line ends": "The body's line ends were changed after it was signed.",
+    "layout": "The body was re-serialised after it was signed: the same JSON, spaced or escaped otherwise. "
+    "Whatever forwards it must pass the bytes on untouched.",
+}
+
 
 def diagnose(rejection: Row) -> list[str]:
     source = settings().sources.get((rejection.provider, rejection.source))
@@ -48,11 +62,7 @@ def diagnose(rejection: Row) -> list[str]:
     if setting := inbox.judge(delivery).verified:
         return [f"It verifies with {setting} as that is set now. Retry it to bring it in."]
     provider = PROVIDERS[source.provider]
-    findings = [
-        *_wrong_address(provider, delivery),
-        *_wrong_signing(provider, delivery),
-        *_cut_short(delivery),
-    ]
+    findings = [*_wrong_address(provider, delivery), *_wrong_signing(provider, delivery), *_cut_short(delivery)]
     return findings or [*_wrong_form(provider, delivery), advice]
 
 
@@ -81,79 +91,52 @@ def _wrong_address(provider: Provider, delivery: Delivery) -> Iterator[str]:
             yield f"The request carries {name}, but this source reads its signature from {expected}."
 
 
-def _wrong_signing(provider: Provider, delivery: Delivery) -> Iterator[str]:
-    """Try each usual mistake, and each combination of them, until one explains the signature."""
-    hashes = {provider.hash: ""}
+def _wrong_signing(provider: Provider, delivery: Delivery) -> list[str]:
+    """Try the usual mistakes in combination. Each dict maps a candidate to what its match would mean."""
+    keys, hashes, encodings = _keys(provider, delivery), {provider.hash: ""}, {provider.encoding: ""}
     for hash in ("sha256", "sha1", "sha512", "sha384", "md5"):
-        hashes.setdefault(
-            hash, f"It was signed with {hash.upper()}, and {provider.title} uses {provider.hash.upper()}."
-        )
-    other = "hex" if provider.encoding == "base64" else "base64"
-    encodings = {
-        provider.encoding: "",
-        other: f"The signature is in {other}, and should be in {provider.encoding}.",
-    }
-    keys = _keys(provider, delivery)
-    for number, (body, about_body) in enumerate(_bodies(delivery.body).items()):
+        finding = FINDINGS["hash"].format(used=hash.upper(), provider=provider, expected=provider.hash.upper())
+        hashes.setdefault(hash, finding)
+    for encoding in ("hex", "base64"):
+        encodings.setdefault(encoding, FINDINGS["encoding"].format(used=encoding, provider=provider))
+    for body, about_body in _bodies(delivery.body).items():
         message, offered = provider.signed_parts(replace(delivery, body=body))
         bare = [re.sub(r"^(sha\d+|v\d)[=,]", "", signature) for signature in offered]
-        about_prefix = (
-            "The signature has a prefix, such as sha256=, and should have none." if bare != offered else ""
-        )
-        tried_hashes = hashes if number == 0 else {provider.hash: ""}  # hashing a large body is slow
-        for key, hash, encoding in product(keys, tried_hashes, encodings):
+        for key, hash, encoding in product(keys, [provider.hash] if about_body else hashes, encodings):
             if matches(bare, key, message, hash, encoding):
-                yield from filter(
-                    None, (keys[key], about_body, hashes[hash], encodings[encoding], about_prefix)
-                )
-                return
+                prefix = FINDINGS["prefix"] if bare != offered else ""
+                return list(filter(None, (keys[key], about_body, hashes[hash], encodings[encoding], prefix)))
+    return []
 
 
 def _keys(provider: Provider, delivery: Delivery) -> dict[bytes, str]:
     own = delivery.source
     keys = {key: "" for secret in own.secrets for key in provider.keys(secret)}
-    for ending in ("\n", "\r\n", " "):
-        keys.setdefault(
-            (own.secrets[0] + ending).encode(),
-            "The sender's copy of the secret ends in a space or a line break.",
-        )
+    keys |= {(own.secrets[0] + ending).encode(): FINDINGS["padded secret"] for ending in ("\n", "\r\n", " ")}
     for source in (own, *settings().sources.values()):
         other = PROVIDERS[source.provider]
         for key in (key for secret in source.secrets for key in other.keys(secret)):
-            keys.setdefault(
-                key,
-                f"It was signed with the secret of another source, {source} ({source.prefix}SECRET). "
-                f"Point the sender at {other.path(source)}, or give each the other's secret.",
-            )
+            keys.setdefault(key, FINDINGS["other secret"].format(source=source, path=other.path(source)))
         if source.api_token:
-            keys.setdefault(
-                source.api_token.encode(),
-                f"It was signed with the API token ({source.prefix}API_TOKEN) "
-                f"in place of the signing secret. The two may be swapped.",
-            )
+            keys.setdefault(source.api_token.encode(), FINDINGS["token"].format(source=source))
     return keys
 
 
 def _bodies(body: bytes) -> dict[bytes, str]:
     bodies = {body: ""}
     for signed in (body.rstrip(b"\r\n"), body + b"\n", body + b"\r\n"):
-        bodies.setdefault(signed, "A final newline was added to the body, or removed, after it was signed.")
+        bodies.setdefault(signed, FINDINGS["newline"])
     for signed in (body.replace(b"\r\n", b"\n"), body.replace(b"\n", b"\r\n")):
-        bodies.setdefault(signed, "The body's line ends were changed after it was signed.")
+        bodies.setdefault(signed, FINDINGS["line ends"])
+    layouts: list[dict[str, Any]] = [{"separators": (",", ":")}, {}]
+    if len(body) < 16384:  # indenting a deep body multiplies its size
+        layouts += [{"indent": 2}, {"indent": 4}]
     with suppress(strict_json.Unreadable):
         payload = strict_json.loads(body)
-        layouts: list[dict[str, Any]] = [{"separators": (",", ":")}, {}]
-        layouts += (
-            [{"indent": 2}, {"indent": 4}] if len(body) < 65536 else []
-        )  # indenting can multiply the size
         for layout, ascii_only, sort in product(layouts, (False, True), (False, True)):
             text = encode(json.dumps(payload, ensure_ascii=ascii_only, sort_keys=sort, **layout))
             for signed in (text, text.replace(b"/", b"\\/")):
-                bodies.setdefault(
-                    signed,
-                    "The body was re-serialised after it was signed: the same JSON, spaced or "
-                    "escaped otherwise. Whatever forwards it must pass the bytes on untouched.",
-                )
+                bodies.setdefault(signed, FINDINGS["layout"])
     return bodies
 
 
@@ -167,4 +150,4 @@ def _wrong_form(provider: Provider, delivery: Delivery) -> Iterator[str]:
     length = len(provider.signature(delivery.source, b""))
     offered = provider.signed_parts(delivery)[1]
     if delivery.header(provider.header_names(delivery.source)[0]) and length not in map(len, offered):
-        yield f"The header holds no signature in the form that {provider.title} uses: {length} characters of {provider.encoding}."
+        yield f"The header has no signature in {provider.title}'s form: {length} characters of {provider.encoding}."

@@ -1,9 +1,11 @@
 """gunicorn's settings, for the Procfile and for `receiver up`."""
 
+import gc
 import os
 import signal
 import socket
 import struct
+from contextlib import suppress
 from typing import Any
 
 # "::" takes IPv4 too, and some hosts have only IPv6.
@@ -23,8 +25,11 @@ control_socket_disable = True  # nothing here uses it
 
 
 def when_ready(server: Any) -> None:
-    """Drop a peer that falls silent for 10 s in mid-request. gunicorn would lend it a thread for ever."""
-    for listener in server.LISTENERS:  # each connection inherits this
+    gc.freeze()  # otherwise each process stops now and then, for 0.1 s, to scan the loaded app
+    with suppress(AttributeError, OSError):  # on Linux, keeps a waking thread from evicting the one with the GIL
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    # Drop a peer that falls silent for 10 s in mid-request. gunicorn would lend it a thread for ever.
+    for listener in server.LISTENERS:
         listener.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 10, 0))
     for warning in server.app.wsgi().config["SETTINGS"].warnings:
         server.log.warning(warning)

@@ -66,9 +66,7 @@ def on(provider: str, type: str = "*") -> Callable[[AnyHandler], AnyHandler]:
 def handlers_for(event: Event) -> list[Handler]:
     """In the order they were registered, and each once however many of its patterns match."""
     found = [
-        h
-        for provider, type, h in _registered
-        if provider.fullmatch(event.provider) and type.fullmatch(event.type)
+        h for provider, type, h in _registered if provider.fullmatch(event.provider) and type.fullmatch(event.type)
     ]
     return list(dict.fromkeys(found))
 

@@ -16,9 +16,7 @@ VISIBLE = f"state <> '{DISCARDED}'"
 
 
 def _partial_index(name: str, *columns: str, where: str, unique: bool = False) -> sa.Index:
-    return sa.Index(
-        name, *columns, unique=unique, postgresql_where=sa.text(where), sqlite_where=sa.text(where)
-    )
+    return sa.Index(name, *columns, unique=unique, postgresql_where=sa.text(where), sqlite_where=sa.text(where))
 
 
 events = sa.Table(
@@ -51,8 +49,8 @@ events = sa.Table(
     sa.Index("events_once", "digest", unique=True),
     # For workers.
     _partial_index("events_due", "step", "provider", "source", "due_at", "id", where="due_at IS NOT NULL"),
-    _partial_index("events_in_line", "subject", "id", where="step IS NOT NULL AND subject IS NOT NULL"),
-    _partial_index("events_claimed", "subject", "step", where="lease_until IS NOT NULL"),
+    _partial_index("events_in_line", "subject", "due_at", "id", where="due_at IS NOT NULL AND subject IS NOT NULL"),
+    _partial_index("events_claimed", "subject", "lease_until", "id", where="lease_until IS NOT NULL"),
     _partial_index(
         "events_one_handler",
         *("subject", "provider", "source"),
@@ -122,7 +120,7 @@ counts = sa.Table(
     sa.Column("provider", sa.Text, primary_key=True),
     sa.Column("source", sa.Text, primary_key=True),
     sa.Column("label", sa.Text, primary_key=True),
-    sa.Column("minute", sa.Integer, primary_key=True),  # since 1970; 0 for all time
+    sa.Column("minute", sa.Integer, primary_key=True),  # since 1970; 0 for whatever has no minute, or an old one
     sa.Column("writer", sa.Text, primary_key=True),  # each process adds to rows of its own
     sa.Column("value", sa.BigInteger, nullable=False),
 )

@@ -38,12 +38,7 @@ def connect(config: Settings, timeout: float) -> Redis:
     if config.redis_url.startswith("rediss://") and not config.redis_tls_verify:
         options |= {"ssl_cert_reqs": "none", "ssl_check_hostname": False}
     pool = BlockingConnectionPool.from_url(
-        config.redis_url,
-        max_connections=2,
-        timeout=timeout,
-        retry=Retry(NoBackoff(), 0),
-        protocol=2,
-        **options,
+        config.redis_url, max_connections=2, timeout=timeout, retry=Retry(NoBackoff(), 0), protocol=2, **options
     )
     return Redis(connection_pool=pool)
 

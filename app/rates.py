@@ -32,9 +32,7 @@ def spend_api_call(source: Source) -> None:
             raise paused
         limit = RateLimitItemPerMinute(source.api_rate)
         if source.api_rate and not take(limit, f"api:{source}"):
-            raise pause(
-                source, wait_for(limit, f"api:{source}") + 0.05, f"{source.prefix}API_RATE is used up"
-            )
+            raise pause(source, wait_for(limit, f"api:{source}") + 0.05, f"{source.prefix}API_RATE is used up")
 
 
 def pause(source: Source, seconds: float, reason: str) -> Paused:

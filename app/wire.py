@@ -39,9 +39,7 @@ def transport_refusal(body: bytes | None) -> Refusal | None:
         after_this_request(_drain_afterwards)
         return Refusal("too_large", f"The body is larger than {MAX_BODY // MIB} MiB.")
     if request.headers.get("Content-Encoding", "").strip().lower() not in ("", "identity"):
-        return Refusal(
-            "unsupported_encoding", "The body has a Content-Encoding, such as gzip; send it plain."
-        )
+        return Refusal("unsupported_encoding", "The body has a Content-Encoding, such as gzip; send it plain.")
     return None
 
 

@@ -22,9 +22,7 @@ def main():
     parser.add_argument(
         "--parts", nargs="+", choices=PARTS, default=PARTS[:3], help="backlog is long, and not a default"
     )
-    parser.add_argument(
-        "--databases", nargs="+", choices=["SQLite", "PostgreSQL"], default=["SQLite", "PostgreSQL"]
-    )
+    parser.add_argument("--databases", nargs="+", choices=["SQLite", "PostgreSQL"], default=["SQLite", "PostgreSQL"])
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--chart", type=Path, help="write a chart of the peers here, as SVG")
     options = parser.parse_args()
@@ -51,9 +49,7 @@ def run(part, database, rounds):
 
         def start(kind):
             contender = kind(
-                Path(tempfile.mkdtemp(dir=folder)),
-                postgres and postgres.new_database(),
-                f"http://127.0.0.1:{port}",
+                Path(tempfile.mkdtemp(dir=folder)), postgres and postgres.new_database(), f"http://127.0.0.1:{port}"
             )
             cleanup.callback(contender.stack.close)
             contender.load(1)  # to warm it up
@@ -79,7 +75,7 @@ def run(part, database, rounds):
             measures.prepare_history(product, 100_000)
             measures.prepare_history(larger := start(Product), 1_000_000)
             for _ in range(rounds):
-                yield from measures.with_history([product, larger])
+                yield from measures.with_history([larger, product])
 
 
 if __name__ == "__main__":

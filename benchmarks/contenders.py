@@ -34,12 +34,7 @@ class Product:
     name, path, table = "product", "/webhooks/comapi", "events"
 
     def __init__(self, folder, database_url, api):
-        settings = {
-            "COMAPI_SECRET": SECRET,
-            "COMAPI_API_URL": api,
-            "COMAPI_API_TOKEN": "token",
-            "COMAPI_API_RATE": 0,
-        }
+        settings = {"COMAPI_SECRET": SECRET, "COMAPI_API_URL": api, "COMAPI_API_TOKEN": "token", "COMAPI_API_RATE": 0}
         settings |= {"BENCH_SECRET": SECRET, "BENCH_API": api, "HANDLERS": "benchmarks.handlers"}
         self.stack = Stack(folder, database_url, **settings)
         self.web = self.start_web()
@@ -58,10 +53,7 @@ class Product:
 
     def tidy(self):
         """Let the database finish its own chores now, and not during another contender's turn."""
-        with (
-            self.stack.app.app_context(),
-            self.stack.app.extensions["sqlalchemy"].engine.connect() as connection,
-        ):
+        with self.stack.app.app_context(), self.stack.app.extensions["sqlalchemy"].engine.connect() as connection:
             if connection.dialect.name == "postgresql":
                 connection.execution_options(isolation_level="AUTOCOMMIT").exec_driver_sql("VACUUM ANALYZE")
 
@@ -71,19 +63,14 @@ class Product:
     def post(self, payload):
         """Seconds until the answer."""
         signature, body = sign(payload)
-        headers, started = (
-            {"Content-Type": "application/json", "X-Comapi-Signature": signature},
-            time.perf_counter(),
-        )
+        headers, started = ({"Content-Type": "application/json", "X-Comapi-Signature": signature}, time.perf_counter())
         assert http.request("POST", self.stack.url + self.path, headers, body).status == 200
         return time.perf_counter() - started
 
     def load(self, seconds, most=20_000):
         """Events answered 200 a second, and the 99th percentile of their latency in ms."""
         events, file = list(make_events(most)), self.stack.folder / "requests"
-        file.write_bytes(
-            b"".join(signature.encode() + b" " + body + b"\n" for signature, body in map(sign, events))
-        )
+        file.write_bytes(b"".join(signature.encode() + b" " + body + b"\n" for signature, body in map(sign, events)))
         script = Path(__file__).with_name("load.lua")
         command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds + 60}s", "--timeout", "60s", "-s", script]
         output = subprocess.run(
@@ -96,9 +83,7 @@ class Product:
 
     def check_stored(self, keys):
         if self.table:
-            stored = self.stack.sql(
-                f"SELECT key FROM {self.table} WHERE key LIKE :run", run=keys[0][:8] + "%"
-            )
+            stored = self.stack.sql(f"SELECT key FROM {self.table} WHERE key LIKE :run", run=keys[0][:8] + "%")
             assert sorted(key for (key,) in stored) == keys, f"{self.name} did not store what it answered 200"
 
 
@@ -130,9 +115,7 @@ class Webhook(VerifyOnly):
         hook["trigger-rule"] = {"match": {"type": "payload-hmac-sha1", "secret": SECRET, "parameter": header}}
         hook["trigger-rule-mismatch-http-response-code"] = 401
         (self.stack.folder / "hooks.json").write_text(json.dumps([hook]))
-        web = self.stack.spawn(
-            ["webhook", "-hooks", "hooks.json", "-ip", "127.0.0.1", "-port", self.stack.port]
-        )
+        web = self.stack.spawn(["webhook", "-hooks", "hooks.json", "-ip", "127.0.0.1", "-port", self.stack.port])
         wait_for(self._answers)
         return web
 

@@ -42,23 +42,14 @@ def main():
         postgres = Postgres().start()
         cleanup.callback(postgres.remove)
         api = f"http://127.0.0.1:{free_port()}"
-        sources = {
-            name: value for provider in ENABLED for name, value in source_settings(provider, api).items()
-        }
+        sources = {name: value for provider in ENABLED for name, value in source_settings(provider, api).items()}
         stack = Stack(
-            cleanup.enter_context(tempfile.TemporaryDirectory()),
-            postgres.new_database(),
-            **sources,
-            **SETTINGS,
+            cleanup.enter_context(tempfile.TemporaryDirectory()), postgres.new_database(), **sources, **SETTINGS
         )
         cleanup.callback(stack.close)
         stack.env["DRILL_WITHOUT_SWEEP"] = "1" if options.no_sweep else ""
         start_failing_api(stack, api)
-        victims = {
-            "web": stack.start_web(),
-            "worker 1": stack.start_worker(),
-            "worker 2": stack.start_worker(),
-        }
+        victims = {"web": stack.start_web(), "worker 1": stack.start_worker(), "worker 2": stack.start_worker()}
         return run(stack, {**victims, "Redis": stack.valkey, "PostgreSQL": postgres}, options)
 
 
@@ -71,9 +62,7 @@ def start_failing_api(stack, url):
     fault = json.dumps({"status": 500, "times": 10**9, "chance": 0.1}).encode()
     headers = {"Authorization": f"Bearer {TOKEN}", "Content-Type": "application/json"}
     for provider in ENABLED:
-        assert (
-            wait_for(lambda p=provider: try_request("PUT", f"{url}/control/{p}/fault", headers, fault)) == 200
-        )
+        assert wait_for(lambda p=provider: try_request("PUT", f"{url}/control/{p}/fault", headers, fault)) == 200
 
 
 def run(stack, victims, options):
@@ -97,8 +86,7 @@ def run(stack, victims, options):
                 kills[name] += 1
             before, handled, sent = handled, count(stack, "effects"), sum(send.done() for send in sends)
             print(
-                f"{time.monotonic() - started:4.0f} s: {sent} of {len(sends)} delivered, {handled} handled",
-                flush=True,
+                f"{time.monotonic() - started:4.0f} s: {sent} of {len(sends)} delivered, {handled} handled", flush=True
             )
             if (
                 kills["web"] >= 2
@@ -113,9 +101,7 @@ def run(stack, victims, options):
         if waiting != (waiting := count(stack, "events", "state = 'pending'")):
             last_change = time.monotonic()
 
-    acknowledged = {
-        body["drill"] for (_, body), send in zip(deliveries, sends, strict=True) if send.result()[0]
-    }
+    acknowledged = {body["drill"] for (_, body), send in zip(deliveries, sends, strict=True) if send.result()[0]}
     rows = [seen.split() for (seen,) in stack.sql("SELECT seen FROM effects")]
     effects = Counter(int(number) for number, _, _ in rows)
     result = {

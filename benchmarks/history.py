@@ -35,10 +35,7 @@ def fill(stack, total):
     if stack.env["DATABASE_URL"]:
         parts = {"hash": "md5(n::text) || md5('x' || n)", "at": f"to_timestamp({start} + n * {gap})"}
     else:
-        parts = {
-            "hash": "hex(randomblob(32))",
-            "at": f"datetime({start} + n * {gap}, 'unixepoch') || '.000000'",
-        }
+        parts = {"hash": "hex(randomblob(32))", "at": f"datetime({start} + n * {gap}, 'unixepoch') || '.000000'"}
     statement = sa.text(EVENTS.format(**parts)).bindparams(sa.bindparam("first", type_=sa.Integer))
     for first in range(1, total, STEP):
         values = {

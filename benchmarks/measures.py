@@ -87,9 +87,7 @@ def memory(product):
             load = pool.submit(product.load, 8)
             while not load.done():
                 for name, server in (("web", product.web), ("worker", worker)):
-                    peaks[name] = max(
-                        peaks[name], sum(process.memory_full_info().pss for process in server.family())
-                    )
+                    peaks[name] = max(peaks[name], sum(process.memory_full_info().pss for process in server.family()))
                 time.sleep(1)
             load.result()
         for name, peak in peaks.items() if spell in (1, 5) else ():
@@ -102,11 +100,7 @@ def large_backlog(product):
     product.clear()
     while (stored := product.stack.count("events")) < 100_000:
         product.load(60, most=min(20_000, 100_000 - stored))
-    yield (
-        "Redis MB at 100,000 waiting",
-        product.name,
-        product.stack.valkey.client.info("memory")["used_memory"] / MIB,
-    )
+    yield ("Redis MB at 100,000 waiting", product.name, product.stack.valkey.client.info("memory")["used_memory"] / MIB)
     started, worker = time.perf_counter(), product.start_worker()
     while product.stack.sql("SELECT 1 FROM events WHERE state = 'pending' LIMIT 1"):
         assert time.perf_counter() - started < 3000, "the backlog did not drain"
@@ -123,7 +117,7 @@ def prepare_history(product, total):
     worker.kill()
     history.fill(product.stack, total)
     product.tidy()
-    product.name = f"{total:,}"
+    product.name = f"at {total:,}:"
 
 
 def with_history(products):
@@ -136,17 +130,10 @@ def with_history(products):
             "find by id": f"events?find={subject}",
         }
         pages |= {"by state": "events?state=failed", "by type": "events?type=message.failed"}
-        pages |= {
-            "by provider": "events?provider=comapi",
-            "by source": "events?provider=comapi&source=second",
-        }
+        pages |= {"by provider": "events?provider=comapi", "by source": "events?provider=comapi&source=second"}
         pages["by time"] = "events?until=" + time.strftime("%Y-%m-%d", time.gmtime(time.time() - 20 * 86400))
         for name, path in pages.items():
-            yield (
-                f"page ms: {name}",
-                product.name,
-                _timed(lambda p=product, path=path: _get(p, f"/dashboard/{path}")),
-            )
+            yield (f"page ms: {name}", product.name, _timed(lambda p=product, path=path: _get(p, f"/dashboard/{path}")))
         yield "page ms: metrics", product.name, _timed(lambda p=product: _get(p, "/metrics"))
         with product.stack.app.app_context():
             yield "sweep ms", product.name, _timed(lambda: (sweep.sweep(), counts.fold(1), retention.prune()))

@@ -18,15 +18,12 @@ def table(results):
 
 
 def _cell(medians, measure):
-    """Each contender's figure, and after each but the first, the first's as a multiple of it."""
+    """Each contender's figure, and after each but the first, how the first's compares with it."""
     (first, reference), *others = [
         (contender, value) for (name, contender), value in medians.items() if name == measure
     ]
     return "; ".join(
-        [
-            f"{first} {reference:,.1f}",
-            *(f"{name} {value:,.1f} ({reference / value:.2f}x)" for name, value in others),
-        ]
+        [f"{first} {reference:,.1f}", *(f"{name} {value:,.1f} ({reference / value:.2f}x)" for name, value in others)]
     )
 
 
@@ -47,7 +44,8 @@ def chart(results):
         shapes.append(f'<text x="{276 + ratio * scale:.0f}" y="{y + 13}">{ratio:.1f}x {database}</text>')
         y += 19
     return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 790 {y + 16}" font-family="sans-serif" font-size="13" fill="#1b1f2e">\n'
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 790 {y + 16}" '
+        'font-family="sans-serif" font-size="13" fill="#1b1f2e">\n'
         f'<rect width="100%" height="100%" rx="8" fill="#fff"/>\n'
         f'<text x="16" y="30" font-size="15" font-weight="bold">Times better than the textbook receiver</text>\n'
         + "\n".join(shapes)

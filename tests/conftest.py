@@ -38,9 +38,7 @@ def postgres():
 
 def make_stack(request, folder, api, database):
     url = request.getfixturevalue("postgres").new_database() if database == "postgresql" else None
-    sources = {
-        name: value for provider in PROVIDERS for name, value in source_settings(provider, api.url).items()
-    }
+    sources = {name: value for provider in PROVIDERS for name, value in source_settings(provider, api.url).items()}
     sources |= source_settings("acme", api.url, "other")
     stack = Stack(folder, url, RETRY_SCHEDULE="0.1,0.1", SWEEP_SECONDS=0.5, **sources)
     stack.api = api

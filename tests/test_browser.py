@@ -12,9 +12,7 @@ from app.providers import ENABLED
 from tests.support.up import Up
 
 CHROMIUM = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
-pytestmark = pytest.mark.skipif(
-    not CHROMIUM, reason="Chromium is not on the PATH, and CHROMIUM does not name it"
-)
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not on the PATH, and CHROMIUM does not name it")
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 QUIET += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
 
@@ -30,9 +28,7 @@ def page(demo):
     with sync_playwright() as playwright:
         page, problems = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page(), []
         page.on("pageerror", lambda error: problems.append(error))
-        page.on(
-            "console", lambda message: "Content Security" in message.text and problems.append(message.text)
-        )
+        page.on("console", lambda message: "Content Security" in message.text and problems.append(message.text))
         page.on("request", lambda request: request.url.startswith(demo.url) or problems.append(request.url))
         expect.set_options(timeout=30_000)
         yield page

@@ -83,13 +83,7 @@ def test_a_payload_cannot_drive_the_terminal(lite):
     text = "\x1b[2J\x07\x9b\u202e"
     lite.post(event(id=text, type=text, note=text))
     lite.post(text.encode())
-    commands = [
-        "events list",
-        "events show 1",
-        "events show 1 --json",
-        "rejections list",
-        "rejections show 1",
-    ]
+    commands = ["events list", "events show 1", "events show 1 --json", "rejections list", "rejections show 1"]
     output = "".join(lite.cli(*words.split(), color=True).stdout for words in commands)
     assert "[2J" in output and output.replace("\n", "").isprintable()
 
@@ -108,8 +102,7 @@ def test_check_says_what_to_fix(stack):
     stack.valkey.kill()
     report = stack.cli("check").stdout
     assert all(
-        advice in report
-        for advice in ("db upgrade", "REDIS_URL", *(f"{name.upper()}_API_TOKEN" for name in probed))
+        advice in report for advice in ("db upgrade", "REDIS_URL", *(f"{name.upper()}_API_TOKEN" for name in probed))
     )
     assert TOKEN not in report
 

@@ -26,9 +26,7 @@ def sign_in(client, password=PASSWORD, query="", **options):
 def private_routes(app):
     """Every dashboard route with its blanks filled in, so that a new one is checked too."""
     for rule in app.url_map.iter_rules():
-        if rule.rule.startswith(("/dashboard", "/metrics")) and not rule.endpoint.endswith(
-            ("login", "static")
-        ):
+        if rule.rule.startswith(("/dashboard", "/metrics")) and not rule.endpoint.endswith(("login", "static")):
             path = re.sub(r"<[^>]*>", "1", re.sub(r"<any\((\w+)[^>]*>", r"\1", rule.rule))
             yield from ((method, path) for method in rule.methods & {"GET", "POST"})
 
@@ -37,8 +35,7 @@ def private_routes(app):
 def test_it_does_not_exist_without_both_settings(lite, missing):
     lite.configure(**{missing: None})
     assert {
-        lite.client.get(path, auth=ADMIN).status_code
-        for path in ("/", "/dashboard/", "/dashboard/login", "/metrics")
+        lite.client.get(path, auth=ADMIN).status_code for path in ("/", "/dashboard/", "/dashboard/login", "/metrics")
     } == {404}
     assert lite.post(event()).status_code == 200
 
@@ -64,8 +61,7 @@ def test_signing_in_and_out(lite):
     assert sign_in(lite.client, query="?next=/dashboard/events").location == "/dashboard/events"
     page, cookie = lite.client.get("/dashboard/"), lite.client.get_cookie("receiver_session")
     assert (
-        "default-src 'none'" in page.headers["Content-Security-Policy"]
-        and page.headers["Cache-Control"] == "no-store"
+        "default-src 'none'" in page.headers["Content-Security-Policy"] and page.headers["Cache-Control"] == "no-store"
     )
     assert (cookie.http_only, cookie.same_site, cookie.secure) == (True, "Lax", False)
     lite.client.post("/dashboard/logout", data={"csrf_token": csrf_token(lite.client, "/dashboard/")})
@@ -78,9 +74,7 @@ def test_signing_in_and_out(lite):
 
 def test_behind_a_proxy_the_cookie_is_secure_and_urls_are_https(lite):
     assert "Secure" in sign_in(lite.client, headers={"X-Forwarded-Proto": "https"}).headers["Set-Cookie"]
-    page = lite.client.get(
-        "/dashboard/", auth=ADMIN, headers={"X-Forwarded-Proto": "https", "Host": "example.org"}
-    )
+    page = lite.client.get("/dashboard/", auth=ADMIN, headers={"X-Forwarded-Proto": "https", "Host": "example.org"})
     assert "https://example.org/webhooks/acme" in page.text
 
 
@@ -97,9 +91,7 @@ def test_a_sign_in_link_expires_and_cannot_be_made_without_the_secrets(lite, mon
 @pytest.mark.parametrize("redis_is_up", [True, False])
 def test_guesses_are_throttled_for_each_address_and_in_all(lite, redis_is_up):
     def guess(password, address):
-        return lite.client.get(
-            "/metrics", auth=("admin", password), headers={"X-Forwarded-For": address}
-        ).status_code
+        return lite.client.get("/metrics", auth=("admin", password), headers={"X-Forwarded-For": address}).status_code
 
     if not redis_is_up:
         lite.valkey.kill()
@@ -112,14 +104,7 @@ def test_payload_text_stays_text(lite):
     markup = '"><script>alert(1)</script>{{7*7}}'
     lite.post(event(id=markup, type=markup, thing=markup), headers={"User-Agent": markup})
     lite.post(markup.encode(), headers={"User-Agent": markup})
-    for path in (
-        "",
-        "events",
-        "events/1",
-        "refusals/1",
-        f"events?find={markup}",
-        f"events/replay?type={markup}",
-    ):
+    for path in ("", "events", "events/1", "refusals/1", f"events?find={markup}", f"events/replay?type={markup}"):
         page = lite.client.get(f"/dashboard/{path}", auth=ADMIN).text
         assert "&lt;script&gt;" in page and "<script>alert" not in page
     raw = lite.client.get("/dashboard/events/1/body", auth=ADMIN)
@@ -148,9 +133,10 @@ def test_odd_queries_are_never_a_500(stack):
         "before=" + "9" * 30,
     ]
     for path in ("events", "events/discard", "refusals"):
-        assert {
-            stack.client.get(f"/dashboard/{path}?{query}", auth=ADMIN).status_code for query in queries
-        } <= {200, 400}
+        assert {stack.client.get(f"/dashboard/{path}?{query}", auth=ADMIN).status_code for query in queries} <= {
+            200,
+            400,
+        }
     assert stack.client.get("/dashboard/events/" + "9" * 30, auth=ADMIN).status_code == 404
 
 
@@ -180,8 +166,7 @@ def test_the_overview_warns(lite):
     lite.valkey.client.set("receiver:pause:acme/other", "Acme answered 429", ex=60)
     page = lite.client.get("/dashboard/", auth=ADMIN).text
     assert all(
-        text in page
-        for text in ("No worker is running", "ACME_API_TOKEN is not set", "Paused: Acme answered 429")
+        text in page for text in ("No worker is running", "ACME_API_TOKEN is not set", "Paused: Acme answered 429")
     )
     lite.valkey.kill()
     assert "Redis is not answering" in lite.client.get("/dashboard/", auth=ADMIN).text

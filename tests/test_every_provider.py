@@ -40,9 +40,7 @@ def test_every_sample_is_stored_and_handled_once_with_its_payload(live, name):
         assert live.post(sample, name, type=type).json == DUPLICATE
     live.settle()
     assert {event["state"] for event in live.events()} == {"done"}
-    assert sorted(json.dumps(seen["payload"]) for seen in live.effects()) == sorted(
-        json.dumps(s) for _, s in samples
-    )
+    assert sorted(json.dumps(seen["payload"]) for seen in live.effects()) == sorted(json.dumps(s) for _, s in samples)
 
 
 @every
@@ -57,13 +55,7 @@ def test_the_bytes_are_verified_and_kept_as_sent(live, name):
         text().encode("utf-8-sig"),
         text().encode("utf-16"),
     ]
-    content_types = [
-        "application/x-www-form-urlencoded",
-        "multipart/form-data; boundary=x",
-        None,
-        "text/plain",
-        None,
-    ]
+    content_types = ["application/x-www-form-urlencoded", "multipart/form-data; boundary=x", None, "text/plain", None]
     for body, content_type in zip(bodies, content_types, strict=True):
         assert live.post(body, name, headers={"Content-Type": content_type}).json == ACCEPTED
     live.settle()
@@ -150,9 +142,7 @@ def test_rotation_named_sources_and_unknown_ones(lite, name):
     assert send(*requests[1]).status_code == 404
 
 
-@pytest.mark.parametrize(
-    "name", [name for name, provider in PROVIDERS.items() if provider.unsigned_status == 404]
-)
+@pytest.mark.parametrize("name", [name for name, provider in PROVIDERS.items() if provider.unsigned_status == 404])
 def test_a_404_tells_a_stranger_nothing(lite, name):
     path = PROVIDERS[name].path(lite.source(name))
     unknown = path + ("x" if path.count("/") > 2 else "/x")
@@ -161,9 +151,7 @@ def test_a_404_tells_a_stranger_nothing(lite, name):
         assert (real.status, real.headers, real.data) == (absent.status, absent.headers, absent.data)
 
 
-@pytest.mark.parametrize(
-    "vector", [v for v in VECTORS if v["provider"] in PROVIDERS], ids=lambda v: v["note"]
-)
+@pytest.mark.parametrize("vector", [v for v in VECTORS if v["provider"] in PROVIDERS], ids=lambda v: v["note"])
 def test_signatures_made_by_php_and_checked_by_openssl(vector):
     env = Env({"SECRET": vector["secret"], "CLIENT": "acme", "ID": "1"})
     source = load_source(PROVIDERS[vector["provider"]], "default", env)
@@ -175,15 +163,10 @@ def test_signatures_made_by_php_and_checked_by_openssl(vector):
 @every
 def test_any_one_byte_change_to_the_body_or_the_signature_is_refused(lite, name):
     _, body, sent = lite.signed(body_of(name, about=1), name)
-    headers, header = (
-        {key.lower(): value for key, value in sent.items()},
-        signature_header(lite, name).lower(),
-    )
+    headers, header = ({key.lower(): value for key, value in sent.items()}, signature_header(lite, name).lower())
 
     def verified(body, signature):
-        return inbox.judge(
-            Delivery(lite.source(name), body, {**headers, header: signature}, times.now())
-        ).verified
+        return inbox.judge(Delivery(lite.source(name), body, {**headers, header: signature}, times.now())).verified
 
     @settings(max_examples=300)
     @given(st.integers(0, 10_000), st.integers(1, 255), st.booleans())
@@ -200,14 +183,10 @@ def test_any_one_byte_change_to_the_body_or_the_signature_is_refused(lite, name)
     check()
 
 
-ANY_TEXT = st.text(st.characters(exclude_categories=()), max_size=8) | st.sampled_from(
-    ["\0", "\ud83d", "..", "a/b"]
-)
+ANY_TEXT = st.text(st.characters(exclude_categories=()), max_size=8) | st.sampled_from(["\0", "\ud83d", "..", "a/b"])
 ANY_JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | ANY_TEXT,
-    lambda inner: (
-        st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["id", "type", "data"]), inner)
-    ),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["id", "type", "data"]), inner),
     max_leaves=5,
 )
 

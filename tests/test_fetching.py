@@ -41,14 +41,7 @@ def test_without_a_credential_nothing_is_fetched_and_start_up_says_so(stack):
 
 
 def test_an_id_is_one_path_segment(live):
-    ids = {
-        "a b": "a%20b",
-        "a/b": "a%2Fb",
-        "a\\b": "a%5Cb",
-        "a?b#c": "a%3Fb%23c",
-        "%2e": "%252e",
-        "..": "%2E%2E",
-    }
+    ids = {"a b": "a%20b", "a/b": "a%2Fb", "a\\b": "a%5Cb", "a?b#c": "a%3Fb%23c", "%2e": "%252e", "..": "%2E%2E"}
     ids |= {".": "%2E", "../../x": "..%2F..%2Fx", "é\0\ud83d": "%C3%A9%00%ED%A0%BD", 2**70: str(2**70)}
     live.post([event(thing=id) for id in ids])
     live.settle()
@@ -87,9 +80,7 @@ def test_an_api_that_never_gives_the_resource_fails_the_event_with_the_cause(liv
     assert TOKEN not in json.dumps(failed["history"]) + live.log
 
 
-@pytest.mark.parametrize(
-    "start", [b"HTTP/1.1 200 OK\r\nX-Slow: ", b"HTTP/1.1 200 OK\r\nContent-Length: 9999\r\n\r\n"]
-)
+@pytest.mark.parametrize("start", [b"HTTP/1.1 200 OK\r\nX-Slow: ", b"HTTP/1.1 200 OK\r\nContent-Length: 9999\r\n\r\n"])
 def test_a_reply_that_trickles_is_cut_off(monkeypatch, start):
     monkeypatch.setattr(http, "REPLY_SECONDS", 0.3)
 

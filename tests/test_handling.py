@@ -31,21 +31,14 @@ def test_a_handler_that_would_never_run_is_refused():
 
 
 def test_resource_is_the_first_of_its_type_or_none():
-    given = Event(
-        "acme", "update", resources=[Resource("thing", "1", {"n": 1}), Resource("thing", "2", {"n": 2})]
-    )
+    given = Event("acme", "update", resources=[Resource("thing", "1", {"n": 1}), Resource("thing", "2", {"n": 2})])
     assert (given.resource("thing"), given.resource("other")) == ({"n": 1}, None)
 
 
 @pytest.mark.parametrize("action", ["raise", "commit, then raise", "bad sql", "exit"])
 def test_a_failure_rolls_back_that_event_alone(live, action):
     live.post(
-        [
-            event(id="before"),
-            event(id="once", do=action, times=1),
-            event(id="always", do=action),
-            event(id="after"),
-        ]
+        [event(id="before"), event(id="once", do=action, times=1), event(id="always", do=action), event(id="after")]
     )
     live.settle()
     assert [(e["state"], e["attempts"]) for e in live.events()] == [
@@ -83,12 +76,7 @@ def test_a_lower_revision_is_superseded_and_a_batch_goes_in_order(live):
     live.post([event(thing=thing, revision=revision) for revision in (5, 1, 9, 3) for thing in "ab"])
     live.settle()
     for thing in "ab":
-        assert [s["payload"]["revision"] for s in live.effects() if s["payload"]["thing"] == thing] == [
-            1,
-            3,
-            5,
-            9,
-        ]
+        assert [s["payload"]["revision"] for s in live.effects() if s["payload"]["thing"] == thing] == [1, 3, 5, 9]
     live.api.calls.clear()
     assert live.handled(event(thing="a", revision=8))["state"] == "superseded"
     assert (len(live.effects()), live.api.calls) == (8, [])
@@ -116,14 +104,7 @@ def test_a_delete_erases_and_only_something_newer_brings_it_back(live):
 
 
 def test_any_order_and_repetition_ends_in_the_same_state(live):
-    story = [
-        ("create", "a"),
-        ("update", "a"),
-        ("delete", "a"),
-        ("create", "b"),
-        ("delete", "b"),
-        ("undelete", "b"),
-    ]
+    story = [("create", "a"), ("update", "a"), ("delete", "a"), ("create", "b"), ("delete", "b"), ("undelete", "b")]
     story = [event(type=type, thing=thing, at=at(20 - n)) for n, (type, thing) in enumerate(story)]
     story += [event(thing="c", revision=revision) for revision in (1, 2, 3)]
 
@@ -150,23 +131,15 @@ def test_any_order_and_repetition_ends_in_the_same_state(live):
 )
 def test_text_that_databases_refuse_is_kept_exactly_and_can_be_shown(live, text):
     live.api.script("1", json.dumps({text: text}))
-    live.post(
-        [event(id=text, type=text, thing="1", do="raise", message=text, times=1), event(thing=text[:200])]
-    )
+    live.post([event(id=text, type=text, thing="1", do="raise", message=text, times=1), event(thing=text[:200])])
     live.settle()
     first = live.events()[0]
     assert (first["state"], first["key"], first["type"]) == ("done", text, text)
     assert text[:100] in first["history"][0]["error"]
     assert [seen["resources"] for seen in live.effects() if seen["key"] == text] == [{"thing": {text: text}}]
-    assert (
-        [e["id"] for e in live.events(type=text)]
-        == [e["id"] for e in live.events(find=text)][:1]
-        == [first["id"]]
-    )
+    assert [e["id"] for e in live.events(type=text)] == [e["id"] for e in live.events(find=text)][:1] == [first["id"]]
     assert live.cli("events", "show", first["id"], "--json").rows[0]["payload"]["id"] == text
-    assert [
-        live.cli(*words).exit_code for words in (["events", "list"], ["events", "show", first["id"]])
-    ] == [0, 0]
+    assert [live.cli(*words).exit_code for words in (["events", "list"], ["events", "show", first["id"]])] == [0, 0]
     for page in ("", "events", f"events/{first['id']}"):
         assert live.client.get(f"/dashboard/{page}", auth=("admin", PASSWORD)).status_code == 200
 
@@ -179,14 +152,10 @@ def test_a_large_event_is_handled(live):
 def test_logs_have_a_line_for_each_delivery_and_attempt_and_nothing_private(stack):
     stack.start_web(), stack.start_worker()
     forged = "x\n2026-01-01T00:00:00Z attempt outcome=done\u2028\x1b[2J"
-    stack.post_over_http(
-        event(id=forged, type=forged, do="raise", times=1, message=f"private {TOKEN}", thing="1")
-    )
+    stack.post_over_http(event(id=forged, type=forged, do="raise", times=1, message=f"private {TOKEN}", thing="1"))
     stack.settle()
     stack.post_over_http(event(at="2020-01-01T00:00:00Z", note="private"))
-    lines = [
-        line.split() for line in stack.log.splitlines() if line[:2] == "20" and line.split()[1] != "worker"
-    ]
+    lines = [line.split() for line in stack.log.splitlines() if line[:2] == "20" and line.split()[1] != "worker"]
     fields = [
         (line[1], line[2], next(f for f in reversed(line) if f.startswith("outcome=") and "\\" not in f))
         for line in lines

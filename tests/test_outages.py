@@ -18,10 +18,7 @@ from tests.support.stack import Stack, source_settings
 
 FAULTS = {
     "down": (lambda redis: redis.kill(), lambda redis: redis.start()),
-    "frozen": (
-        lambda redis: redis.signal_all(signal.SIGSTOP),
-        lambda redis: redis.signal_all(signal.SIGCONT),
-    ),
+    "frozen": (lambda redis: redis.signal_all(signal.SIGSTOP), lambda redis: redis.signal_all(signal.SIGCONT)),
     "full": (
         lambda redis: redis.client.config_set("maxmemory", 1),
         lambda redis: redis.client.config_set("maxmemory", 0),
@@ -39,9 +36,7 @@ def test_events_are_taken_whatever_befalls_redis_and_finish_when_it_is_back(stac
             sent.append(event(thing=name))
             assert stack.post(sent[-1]).json["accepted"] == 1
         health = stack.client.get("/healthz")
-        assert health.status_code == 200 and (
-            name not in ("down", "frozen") or health.json["redis"] == "down"
-        )
+        assert health.status_code == 200 and (name not in ("down", "frozen") or health.json["redis"] == "down")
         repair(stack.valkey)
         stack.settle()
     assert sorted(seen["key"] for seen in stack.effects()) == sorted(body["id"] for body in sent)
@@ -51,10 +46,7 @@ def test_events_are_taken_whatever_befalls_redis_and_finish_when_it_is_back(stac
 
 def test_a_request_waits_for_a_silent_redis_once_and_briefly(lite):
     options = lite.app.extensions["redis"].connection_pool.connection_kwargs
-    assert (
-        options["socket_timeout"] + options["socket_connect_timeout"] < 1
-        and options["retry"].get_retries() == 0
-    )
+    assert options["socket_timeout"] + options["socket_connect_timeout"] < 1 and options["retry"].get_retries() == 0
     lite.valkey.signal_all(signal.SIGSTOP)
     assert lite.post(event()).status_code == 200
     with lite.app.app_context(), pytest.raises(Exception, match="a moment ago"):
@@ -90,10 +82,7 @@ def test_a_failed_commit_is_a_503_with_no_job(stack):
 
     with stack.app.app_context():
         sa.event.listen(engine := db.engine, "commit", refuse)
-    for body in (
-        event(),
-        event(at="2020-01-01T00:00:00Z"),
-    ):  # a refusal that cannot be kept must be resent too
+    for body in (event(), event(at="2020-01-01T00:00:00Z")):  # a refusal that cannot be kept must be resent too
         answer = stack.post(body)
         assert (answer.status_code, answer.json["error"]) == (503, "unavailable")
     assert stack.client.post("/webhooks/acme", data="{}").status_code == 401
@@ -142,11 +131,7 @@ def test_web_and_worker_outlive_postgresql(tmp_path, api, request):
     postgres.start()
     assert stack.post_over_http(event(id="resent")).status == 200
     stack.settle()
-    assert [seen["key"] for seen in stack.effects()] == [
-        "before",
-        "after idle connections were closed",
-        "resent",
-    ]
+    assert [seen["key"] for seen in stack.effects()] == ["before", "after idle connections were closed", "resent"]
     assert "a-database-password" not in stack.log and "Traceback" not in stack.log
 
 

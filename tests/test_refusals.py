@@ -77,14 +77,9 @@ def test_after_the_secret_is_fixed_a_retry_brings_in_the_real_ones_only(stack):
 
     stack.configure(ACME_SECRET="the real secret")
     assert "Retry it" in stack.cli("rejections", "show", 1).stdout
-    assert (
-        stack.cli("rejections", "retry", 1).exit_code == 0
-    )  # it is an hour old now, but was fresh on arrival
+    assert stack.cli("rejections", "retry", 1).exit_code == 0  # it is an hour old now, but was fresh on arrival
     assert stack.cli("rejections", "retry", "--all").exit_code == 1
-    assert [(row["id"], row["count"]) for row in stack.cli("rejections", "list", "--json").rows] == [
-        (3, 1),
-        (2, 1),
-    ]
+    assert [(row["id"], row["count"]) for row in stack.cli("rejections", "list", "--json").rows] == [(3, 1), (2, 1)]
     stack.start_worker()
     stack.settle()
     assert len(stack.effects()) == 3

@@ -32,19 +32,12 @@ def test_old_finished_things_go_by_themselves_and_unfinished_ones_stay(stack):
     stack.post(event(id="recent", thing="4"))
 
     wait_for(
-        lambda: (
-            [e["key"] for e in stack.events()] == ["failed", "pending", "recent"]
-            and stack.stored("thing", "4")
-        )
+        lambda: [e["key"] for e in stack.events()] == ["failed", "pending", "recent"] and stack.stored("thing", "4")
     )
     wait_for(lambda: (stack.count("resources"), stack.count("rejections"), len(stack.effects())) == (2, 0, 2))
     assert stack.stored("thing", "3") and stack.count("event_resources") == 3
     with stack.app.app_context():
-        assert {key.label: n for key, n in counts.read("events").items() if n} == {
-            "failed": 1,
-            "pending": 1,
-            "done": 1,
-        }
+        assert {key.label: n for key, n in counts.read("events").items() if n} == {"failed": 1, "pending": 1, "done": 1}
 
 
 def test_pruning_takes_small_batches(stack):
@@ -52,22 +45,16 @@ def test_pruning_takes_small_batches(stack):
     stack.cli("events", "discard", "--state", "pending", "--yes")
     make_old(stack)
     with stack.app.app_context():
-        assert [(retention.prune(), stack.count("events")) for _ in range(3)] == [
-            (True, 700),
-            (True, 200),
-            (False, 0),
-        ]
+        assert [(retention.prune(), stack.count("events")) for _ in range(3)] == [(True, 700), (True, 200), (False, 0)]
 
 
-def test_folding_keeps_the_totals_and_drops_old_minutes(stack):
-    total, old, recent = (
-        counts.Count("deliveries", "acme", "default", "accepted", minute) for minute in (0, 5, 20)
-    )
+def test_folding_keeps_the_totals_and_merges_old_minutes(stack):
+    total, old, recent = (counts.Count("deliveries", "acme", "default", "accepted", minute) for minute in (0, 5, 20))
     with stack.app.app_context():
         for _ in range(2):
             with stack.app.extensions["sqlalchemy"].engine.begin() as connection:
                 for writer in "ab":
                     counts.add(connection, counts.Changes({total: 3, old: 1, recent: 2}), writer)
             counts.fold(oldest_minute=10)
-        assert (counts.read("deliveries"), counts.read("deliveries", 1)) == ({total: 12}, {recent: 8})
+        assert (counts.read("deliveries"), counts.read("deliveries", 1)) == ({total: 24}, {recent: 8})
     assert stack.count("counts") == 2

@@ -97,9 +97,7 @@ def test_the_web_process_never_imports_the_sandbox(lite):
 @pytest.mark.parametrize("stack", ["postgresql"], indirect=True)
 def test_the_procfile_fits_the_smallest_plans(stack, postgres):
     stack.configure(
-        DATABASE_URL=postgres.new_database(),
-        HANDLERS="benchmarks.handlers,tests.support.handlers",
-        DYNO="web.1",
+        DATABASE_URL=postgres.new_database(), HANDLERS="benchmarks.handlers,tests.support.handlers", DYNO="web.1"
     )
     assert stack.env["DATABASE_URL"].startswith("postgres://")
     for _ in range(2):
@@ -129,16 +127,12 @@ def test_the_migrations_match_the_models_and_go_both_ways(stack):
         flask_migrate.downgrade(revision="base")
     env = {**stack.env, "HANDLERS": ""}
     for command in ("upgrade", "check"):
-        result = subprocess.run(
-            ["receiver", "db", command], cwd=stack.folder, env=env, capture_output=True, text=True
-        )
+        result = subprocess.run(["receiver", "db", command], cwd=stack.folder, env=env, capture_output=True, text=True)
         assert result.returncode == 0, result.stderr
 
 
 def test_a_wheel_installed_elsewhere_runs(tmp_path, request):
-    subprocess.run(
-        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True
-    )
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     venv.create(elsewhere := tmp_path / "venv", symlinks=True)
     pip = [
         sys.executable,
@@ -153,19 +147,12 @@ def test_a_wheel_installed_elsewhere_runs(tmp_path, request):
     ]
     subprocess.run([*pip, *tmp_path.glob("*.whl")], check=True)
     # The dependencies come from this environment, but not its link to the source folder.
-    (next(elsewhere.glob("lib/*/site-packages")) / "dependencies.pth").write_text(
-        sysconfig.get_path("purelib")
-    )
+    (next(elsewhere.glob("lib/*/site-packages")) / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     (tmp_path / "app.py").write_text("raise SystemExit('this is some other app')")
     for options in (["--demo"], []):
         up = started(request, tmp_path, *options, receiver=elsewhere / "bin/receiver")
-        assert str(ROOT / "app") not in " ".join(
-            word for process in up.family() for word in process.cmdline()
-        )
-        pages = [
-            http.request("GET", f"{up.url}/dashboard/{page}", {}).status
-            for page in ("login", "static/style.css")
-        ]
+        assert str(ROOT / "app") not in " ".join(word for process in up.family() for word in process.cmdline())
+        pages = [http.request("GET", f"{up.url}/dashboard/{page}", {}).status for page in ("login", "static/style.css")]
         assert pages == [200, 200]
         if options:
             check_story(up.output)
@@ -179,9 +166,7 @@ def test_requirements_pin_all_that_production_needs():
     while waiting:
         parent = waiting.pop()
         for child in map(Requirement, metadata.requires(parent.name) or []):
-            if not child.marker or any(
-                child.marker.evaluate({"extra": extra}) for extra in ("", *parent.extras)
-            ):
+            if not child.marker or any(child.marker.evaluate({"extra": extra}) for extra in ("", *parent.extras)):
                 needed.add(canonicalize_name(child.name))
                 waiting.append(child)
     assert needed <= pinned

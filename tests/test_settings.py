@@ -56,10 +56,7 @@ def test_a_wrong_setting_is_named_in_one_line_and_never_quoted(load, name, value
 
 def test_defaults_and_what_is_tidied(load):
     settings = load(
-        ACME_SECRET=f" {PRIVATE}\r\n",
-        ACME__EU_2__SECRET="b",
-        ACME_API_TOKEN="t",
-        DATABASE_URL="postgres://h/d",
+        ACME_SECRET=f" {PRIVATE}\r\n", ACME__EU_2__SECRET="b", ACME_API_TOKEN="t", DATABASE_URL="postgres://h/d"
     )
     assert settings.sources["acme", "default"].secrets == (PRIVATE,)
     assert settings.sources["acme", "eu_2"].api_token == ""
@@ -94,15 +91,11 @@ def test_a_dotenv_file_that_cannot_be_read_is_named(tmp_path, content):
         read_file(file)
 
 
-@pytest.mark.parametrize(
-    "command", [["receiver", "worker"], ["gunicorn", "-c", ROOT / "gunicorn.conf.py", "wsgi:app"]]
-)
+@pytest.mark.parametrize("command", [["receiver", "worker"], ["gunicorn", "-c", ROOT / "gunicorn.conf.py", "wsgi:app"]])
 def test_start_up_stops_with_one_line(tmp_path, command):
     (tmp_path / ".env").write_text("LEASE_SECONDS=soon\r\n", "utf-16")
     env = {**BARE_ENVIRONMENT, "PYTHONPATH": str(ROOT), "HANDLERS": "tests.support.handlers"}
     result = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=60)
     assert (
-        result.returncode == 1
-        and result.stderr.startswith("Error: LEASE_SECONDS ")
-        and result.stderr.count("\n") == 1
+        result.returncode == 1 and result.stderr.startswith("Error: LEASE_SECONDS ") and result.stderr.count("\n") == 1
     )

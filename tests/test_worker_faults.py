@@ -34,10 +34,7 @@ def test_killed_in_the_middle_of_a_handler_and_of_a_fetch(stack):
     gate.set()
     stack.start_worker()
     stack.settle()
-    assert sorted((seen["key"], seen["attempt"]) for seen in stack.effects()) == [
-        ("fetching", 1),
-        ("handling", 2),
-    ]
+    assert sorted((seen["key"], seen["attempt"]) for seen in stack.effects()) == [("fetching", 1), ("handling", 2)]
     assert "lapsed" in stack.events()[1]["history"][0]["error"]
 
 
@@ -99,8 +96,7 @@ def test_a_live_worker_keeps_its_claim_past_the_lease(stack):
 
 
 @pytest.mark.parametrize(
-    ("action", "cause"),
-    [("kill", "exit code -9"), ("hang", "HANDLER_TIMEOUT"), ("hang, deaf to signals", "died")],
+    ("action", "cause"), [("kill", "exit code -9"), ("hang", "HANDLER_TIMEOUT"), ("hang, deaf to signals", "died")]
 )
 def test_a_poison_event_fails_alone(stack, action, cause):
     stack.configure(HANDLER_TIMEOUT=1, RETRY_SCHEDULE="0.1")

@@ -19,11 +19,7 @@ COMMANDS: list[click.Command] = [
     events.group,
     resources.group,
     rejections.group,
-    *(
-        import_module(name).group
-        for provider in PROVIDERS
-        if find_spec(name := f"{__name__}.providers.{provider}")
-    ),
+    *(import_module(name).group for provider in PROVIDERS if find_spec(name := f"{__name__}.providers.{provider}")),
 ]
 
 

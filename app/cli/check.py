@@ -41,10 +41,7 @@ def _settings() -> Iterator[Finding]:
     if sources := settings().sources.values():
         yield "ok", f"Sources: {', '.join(map(str, sources))}."
     else:
-        yield (
-            "FAIL",
-            "No source is set up, so every webhook gets 404. Set a <PROVIDER>_SECRET; see .env.example.",
-        )
+        yield ("FAIL", "No source is set up, so every webhook gets 404. Set a <PROVIDER>_SECRET; see .env.example.")
     yield from (("note", warning) for warning in settings().warnings)
     if not ((settings().admin_password and settings().secret_key) or settings().redis_socket):
         yield "note", "The dashboard is off until both ADMIN_PASSWORD and SECRET_KEY are set."
@@ -72,9 +69,7 @@ def _database() -> Iterator[Finding]:
 
 def _redis() -> Iterator[Finding]:
     try:
-        queue.connect(settings(), timeout=3).set(
-            "receiver:check", 1, ex=1
-        )  # a full Redis still answers a ping
+        queue.connect(settings(), timeout=3).set("receiver:check", 1, ex=1)  # a full Redis still answers a ping
     except RedisError as error:
         yield "FAIL", f"Redis: {queue.describe(error)}"
         return
@@ -88,10 +83,7 @@ def _redis() -> Iterator[Finding]:
 def _credentials() -> Iterator[Finding]:
     for source in (source for source in settings().sources.values() if source.can_call_api):
         if not (url := _probe_url(source)):
-            yield (
-                "note",
-                f"{source}: the API's URL comes from each event, so it cannot be tried before the first.",
-            )
+            yield ("note", f"{source}: the API's URL comes from each event, so it cannot be tried before the first.")
             continue
         try:
             Api(PROVIDERS[source.provider], source).json("GET", url)
@@ -100,10 +92,7 @@ def _credentials() -> Iterator[Finding]:
             yield "note", f"{source}: the credential was not tried. {paused}."
         except ApiError as error:
             if error.status == 404:
-                yield (
-                    "note",
-                    f"{source}: the credential was not refused, but {error}; check {source.prefix}API_URL.",
-                )
+                yield ("note", f"{source}: the credential was not refused, but {error}; check {source.prefix}API_URL.")
             else:
                 yield "FAIL", f"{source}: {error}."
 

@@ -104,9 +104,7 @@ def parse_since(context: click.Context, parameter: click.Parameter, value: str |
     if not value:
         return None
     if match := re.fullmatch(r"(\d{1,5})([smhd])", value):
-        return times.now() - timedelta(
-            seconds=int(match[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[match[2]]
-        )
+        return times.now() - timedelta(seconds=int(match[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[match[2]])
     if moment := times.parse(value):
         return moment
     raise click.BadParameter("give an age such as 30m, 2h or 7d, or a time such as 2026-03-01T09:00Z")

@@ -44,9 +44,7 @@ def list_events(limit: int, as_json: bool, **filters: Any) -> None:
             common.print_json({name: getattr(row, name) for name in SUMMARY})
     else:
         columns = ("id", "received_at", "provider", "source", "type", "state", "attempts", "error")
-        common.print_table(
-            ({name: getattr(row, name) for name in columns} for row in rows), "No events match."
-        )
+        common.print_table(({name: getattr(row, name) for name in columns} for row in rows), "No events match.")
 
 
 @group.command()
@@ -67,15 +65,10 @@ def show(id: int, as_json: bool) -> None:
     for attempt in event["history"]:
         say(f"\nAttempt {attempt['number']}, {one_line(attempt['ended_at'])}: {attempt['outcome']}")
         for call in attempt["calls"]:
-            say(
-                f"  {call['method']} {one_line(call['url'])}: {call['status'] or 'no reply'}, {call['ms']} ms"
-            )
+            say(f"  {call['method']} {one_line(call['url'])}: {call['status'] or 'no reply'}, {call['ms']} ms")
         for line in (attempt["detail"] or attempt["error"] or "").splitlines():
             say(f"  {line}")
-    for title, data in [
-        ("Payload", event["payload"]),
-        *((f"{r['type']} {r['id']}", r["data"]) for r in resources),
-    ]:
+    for title, data in [("Payload", event["payload"]), *((f"{r['type']} {r['id']}", r["data"]) for r in resources)]:
         say(f"\n{one_line(title)}\n{json.dumps(data, indent=2, ensure_ascii=False)}")
 
 
@@ -107,9 +100,7 @@ def discard(yes: bool, **filters: Any) -> None:
 
 def _apply(verb: str, action: Callable[[Filter], Iterator[int]], which: Filter, yes: bool) -> None:
     if which == Filter():
-        raise click.UsageError(
-            "Name some events, or give a filter such as --state failed. For all: --type '*'."
-        )
+        raise click.UsageError("Name some events, or give a filter such as --state failed. For all: --type '*'.")
     for id in which.ids:
         if not events.count(Filter(ids=[id])):
             raise click.ClickException(f"There is no event {id}. Nothing was changed.")

@@ -55,9 +55,7 @@ def send(
         return
     type = type or sandbox.types(provider)[0]
     if not type.isprintable() or not (file or type in sandbox.types(provider)):
-        raise click.UsageError(
-            f"There is no sample of that type. Try one of: {', '.join(sandbox.types(provider))}"
-        )
+        raise click.UsageError(f"There is no sample of that type. Try one of: {', '.join(sandbox.types(provider))}")
     if (file and (count > 1 or batch)) or (stale and tamper):
         raise click.UsageError("--file cannot go with --count or --batch, nor --stale with --tamper.")
     if batch and not PROVIDERS[provider].batches:
@@ -92,9 +90,7 @@ def _read(file: IO[bytes]) -> bytes:
     try:
         return encode(decode(file.read()))
     except UnicodeDecodeError as error:
-        raise click.ClickException(
-            f"The file is not UTF-8 or UTF-16 (byte {error.start}); save it as UTF-8."
-        ) from None
+        raise click.ClickException(f"The file is not UTF-8 or UTF-16 (byte {error.start}); save it as UTF-8.") from None
 
 
 def _as_curl(webhook: "Webhook", url: str) -> str:

@@ -31,11 +31,7 @@ class Service:
         path = os.pathsep.join(filter(None, [str(PACKAGE.parent), os.environ.get("PYTHONPATH")]))
         with self.log.open("ab") if self.log else nullcontext() as out:
             self.process = subprocess.Popen(
-                self.command,
-                stdin=subprocess.DEVNULL,
-                stdout=out,
-                stderr=out,
-                env={**os.environ, "PYTHONPATH": path},
+                self.command, stdin=subprocess.DEVNULL, stdout=out, stderr=out, env={**os.environ, "PYTHONPATH": path}
             )
         self.starts += 1
         while self.ready_file and not self.ready_file.exists() and not self.has_ended():
@@ -64,25 +60,14 @@ def services(port: int, demo: bool, log: Path | None) -> list[Service]:
     web += ["--config", str(PACKAGE / "gunicorn_settings.py"), "--bind", f"127.0.0.1:{port}"]
     web += ["--log-level", "error", "--graceful-timeout", "5"]
     web += ["--workers", "1"] if demo else []  # the sandbox keeps its state in memory
-    found = [
-        Service("The worker", worker, log),
-        Service("gunicorn", [*web, "app:create_app()"], log),
-    ]
+    found = [Service("The worker", worker, log), Service("gunicorn", [*web, "app:create_app()"], log)]
     if socket := settings().redis_socket:
         make_private_folder(socket.parent)
         if socket.parent.stat().st_uid != os.getuid():
-            raise click.ClickException(
-                f"{socket.parent} belongs to another user; remove it or set REDIS_URL."
-            )
+            raise click.ClickException(f"{socket.parent} belongs to another user; remove it or set REDIS_URL.")
         command = [valkey_server(), "--port", "0", "--unixsocket", str(socket), "--unixsocketperm", "600"]
         found.insert(
-            0,
-            Service(
-                "Valkey",
-                [*command, "--save", "", "--dir", str(socket.parent), "--logfile", "log"],
-                log,
-                socket,
-            ),
+            0, Service("Valkey", [*command, "--save", "", "--dir", str(socket.parent), "--logfile", "log"], log, socket)
         )
     return found
 

@@ -6,6 +6,7 @@ import signal
 import socket
 import sys
 import threading
+import time
 from pathlib import Path
 from typing import IO
 
@@ -19,7 +20,7 @@ from app.cli.common import say, with_app
 from app.cli.services import Service, services
 from app.config import settings
 from app.dashboard.auth import sign_in_token
-from app.lib import http, strict_json
+from app.lib import http, stop, strict_json
 from app.lib.env import Env, load_dotenv
 from app.providers import PROVIDERS
 from app.store.database import make_private_folder
@@ -51,29 +52,25 @@ def _run(app: Flask, port: int) -> None:
     _check_port(port)
     instance, url = settings().instance_path, f"http://127.0.0.1:{port}"
     demo = Env(settings().environ).flag("RECEIVER_DEMO")
-    stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda *_: stop.set())
+    stop.on_signals(signal.SIGHUP)
     with _claim_instance(instance, port):
         flask_migrate.upgrade()
         unset = [name for name in ("ADMIN_PASSWORD", "SECRET_KEY") if not Env(os.environ).text(name)]
         os.environ.update(local.kept_secrets(instance / "secrets.env", unset))
-        running = services(
-            port, demo, log=instance / "log" if demo else None
-        )  # logs would drown the demo's story
+        running = services(port, demo, log=instance / "log" if demo else None)  # logs would drown the demo's story
         try:
             for service in running:
                 service.start()
-            while not _ready(url) and not stop.wait(0.1):
-                _keep_running(running, restart=False)
-            if not stop.is_set():
+            while not stop.asked and not _ready(url):
+                _watch(running, restart=False)
+            if not stop.asked:
                 _welcome(url, password_file=instance / "secrets.env" if "ADMIN_PASSWORD" in unset else None)
             if demo:
-                threading.Thread(target=_play_story, args=(app, url, stop), daemon=True).start()
-            while not stop.wait(0.3):
-                _keep_running(running, restart=True)
+                threading.Thread(target=_play_story, args=(app, url), daemon=True).start()
+            while not stop.asked:
+                _watch(running, restart=True)
         finally:
-            stop.set()
+            stop.ask()
             for service in reversed(running):
                 service.stop()
 
@@ -82,9 +79,7 @@ def _check_port(port: int) -> None:
     try:
         socket.create_server(("127.0.0.1", port)).close()
     except (OSError, OverflowError) as error:
-        problem = (
-            os.strerror(error.errno).lower() if isinstance(error, OSError) and error.errno else "not a port"
-        )
+        problem = os.strerror(error.errno).lower() if isinstance(error, OSError) and error.errno else "not a port"
         raise click.ClickException(
             f"Cannot listen on port {port}: {problem}. Pick another with --port, or `make run PORT=8001`."
         ) from None
@@ -110,8 +105,9 @@ def _ready(url: str) -> bool:
     return bool(health["workers"]) or (health["redis"] == "down" and not settings().redis_socket)
 
 
-def _keep_running(running: list[Service], restart: bool) -> None:
-    for service in (service for service in running if service.has_ended()):
+def _watch(running: list[Service], restart: bool) -> None:
+    time.sleep(0.2)
+    for service in (service for service in running if service.has_ended() and not stop.asked):
         if not restart or service.starts > 20:
             raise click.ClickException(f"{service.name} has stopped. {service.last_words()}".strip())
         say(f"{service.name} has stopped; starting it again.", err=True)
@@ -133,7 +129,7 @@ def _link(url: str) -> str:
     return f"{url}/dashboard/login?token={sign_in_token(env.text('SECRET_KEY'), env.text('ADMIN_PASSWORD'))}"
 
 
-def _play_story(app: Flask, url: str, stop: threading.Event) -> None:
+def _play_story(app: Flask, url: str) -> None:
     from app.sandbox import story  # production never imports the sandbox
 
     with app.app_context():
@@ -141,12 +137,11 @@ def _play_story(app: Flask, url: str, stop: threading.Event) -> None:
             for line in story.play():
                 say(line)
         except http.NoReply:
-            if stop.is_set():
+            if stop.asked:
                 return
             raise
         command = os.path.relpath(sys.argv[0]) if sys.argv[0].endswith("receiver") else "python -m app"
         receiver = f"{'receiver' if command.startswith('..') else command} --demo"
         say(TRY_NEXT.format(receiver=receiver, provider=next(iter(PROVIDERS))))
-        say(
-            f"or send your own events from the dashboard:\n  {_link(url)}\nLogs are in {settings().instance_path / 'log'}."
-        )
+        say(f"or send your own events from the dashboard:\n  {_link(url)}")
+        say(f"Logs are in {settings().instance_path / 'log'}.")

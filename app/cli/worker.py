@@ -6,9 +6,7 @@ from app.config import settings
 
 
 @click.command()
-@click.option(
-    "--processes", type=click.IntRange(1, 64), default=2, show_default=True, help="How many run handlers."
-)
+@click.option("--processes", type=click.IntRange(1, 64), default=2, show_default=True, help="How many run handlers.")
 @with_app
 def worker(processes: int) -> None:
     """Fetch and handle events, with retries, sweeping and pruning.

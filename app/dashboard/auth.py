@@ -32,9 +32,7 @@ SECURITY_HEADERS = {
 class _Sessions(SecureCookieSessionInterface):
     def open_session(self, app: Flask, request: Request) -> SecureCookieSession | None:
         # Webhooks bring no cookie, so spare them the cost of looking.
-        return (
-            super().open_session(app, request) if "HTTP_COOKIE" in request.environ else self.session_class()
-        )
+        return super().open_session(app, request) if "HTTP_COOKIE" in request.environ else self.session_class()
 
     def get_cookie_secure(self, app: Flask) -> bool:
         return request.is_secure  # behind a proxy too, while plain http on a laptop still works
@@ -58,14 +56,8 @@ def guard() -> ResponseReturnValue | None:
     request.max_content_length = 1024 * 1024
     if request.endpoint not in ("dashboard.auth.login", "dashboard.static") and not _signed_in():
         if request.authorization or request.blueprint == "metrics":
-            return (
-                "Sign in as admin, with ADMIN_PASSWORD.\n",
-                401,
-                {"WWW-Authenticate": 'Basic realm="receiver"'},
-            )
-        return redirect(
-            url_for("dashboard.auth.login", next=request.full_path if request.method == "GET" else None)
-        )
+            return ("Sign in as admin, with ADMIN_PASSWORD.\n", 401, {"WWW-Authenticate": 'Basic realm="receiver"'})
+        return redirect(url_for("dashboard.auth.login", next=request.full_path if request.method == "GET" else None))
     if request.method not in ("GET", "HEAD", "OPTIONS"):
         csrf.protect()
     return None
@@ -91,9 +83,7 @@ def login() -> ResponseReturnValue:
         return page("dashboard/login.html"), 401
     if token := request.args.get("token"):
         try:
-            _links(settings().secret_key, settings().admin_password).loads(
-                encode(token), max_age=LINK_SECONDS
-            )
+            _links(settings().secret_key, settings().admin_password).loads(encode(token), max_age=LINK_SECONDS)
             return _sign_in()
         except BadData:
             if _signed_in():
@@ -119,9 +109,7 @@ def _signed_in() -> bool:
     if hmac.compare_digest(session.get("admin", ""), _proof()):
         return True
     basic = request.authorization
-    return bool(
-        basic and basic.type == "basic" and _is_password(basic.password or "") and basic.username == "admin"
-    )
+    return bool(basic and basic.type == "basic" and _is_password(basic.password or "") and basic.username == "admin")
 
 
 def _is_password(guess: str) -> bool:

@@ -27,12 +27,7 @@ def index() -> ResponseReturnValue:
     rows = events.page(_filter(), PAGE + 1, (before, min(max(before_id, 0), MAX_ID)) if before else None)
     names = sorted({name for _, name in events.known_sources()})
     return page(
-        "dashboard/events.html",
-        rows=rows[:PAGE],
-        more=len(rows) > PAGE,
-        query=_query(),
-        states=STATES,
-        names=names,
+        "dashboard/events.html", rows=rows[:PAGE], more=len(rows) > PAGE, query=_query(), states=STATES, names=names
     )
 
 
@@ -53,9 +48,7 @@ def file(id: int, key: str) -> ResponseReturnValue:
     if not found or not (content := resources.file(key)):
         abort(404, "That file is not stored. It may have been erased.")
     return download(
-        content,
-        re.sub(r"[^\w-]", "_", f"{found.type}-{found.id}"[:80], flags=re.ASCII) + ".pdf",
-        "application/pdf",
+        content, re.sub(r"[^\w-]", "_", f"{found.type}-{found.id}"[:80], flags=re.ASCII) + ".pdf", "application/pdf"
     )
 
 
@@ -75,10 +68,7 @@ def act(action: str) -> ResponseReturnValue:
     for number in ACTIONS[action](which):
         done += number
         if time.monotonic() > deadline and done < total:
-            flash(
-                f"Stopped after the newest {done:,}. For this many, use `receiver events {action}`.",
-                "warning",
-            )
+            flash(f"Stopped after the newest {done:,}. For this many, use `receiver events {action}`.", "warning")
             break
     flash(f"{action.title()}ed {done:,} event{'s' * (done != 1)}.", "ok")
     return redirect(url_for(".show", id=id) if id and action == "replay" else url_for(".index"))
@@ -94,9 +84,7 @@ def _query() -> dict[str, str]:
 
 def _filter() -> Filter:
     query = _query()
-    if query.get("state", STATES[0]) not in STATES or "\0" in query.get("provider", "") + query.get(
-        "source", ""
-    ):
+    if query.get("state", STATES[0]) not in STATES or "\0" in query.get("provider", "") + query.get("source", ""):
         abort(400, "That is not a provider, source or state.")
     given: dict[str, Any] = {**query, "since": _time("since"), "until": _time("until")}
     return Filter(**given)

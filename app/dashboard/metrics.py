@@ -38,9 +38,7 @@ class _Totals(Collector):
         totals = counts.read("events")
         for provider, source in sorted(events.known_sources()):
             for state in STATES:
-                stored.add_metric(
-                    [provider, source, state], totals[counts.Count("events", provider, source, state)]
-                )
+                stored.add_metric([provider, source, state], totals[counts.Count("events", provider, source, state)])
         yield stored
 
         oldest, workers = events.oldest_pending(), queue.live_workers()

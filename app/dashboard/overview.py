@@ -21,9 +21,7 @@ CHART_MINUTES = 60
 def show() -> ResponseReturnValue:
     totals = counts.read("events")
     by_state = {state: sum(n for key, n in totals.items() if key.label == state) for state in STATES}
-    stranded = sum(
-        n for key, n in totals.items() if key.label == "pending" and key[1:3] not in settings().sources
-    )
+    stranded = sum(n for key, n in totals.items() if key.label == "pending" and key[1:3] not in settings().sources)
     return page(
         "dashboard/overview.html",
         sources=[_row(source, totals) for source in settings().sources.values()],
@@ -41,9 +39,7 @@ def _row(source: Source, totals: counts.Changes) -> dict[str, Any]:
         "source": source,
         "path": PROVIDERS[source.provider].path(source),
         "last": events.latest(source),
-        "counts": {
-            state: totals[counts.Count("events", source.provider, source.name, state)] for state in STATES
-        },
+        "counts": {state: totals[counts.Count("events", source.provider, source.name, state)] for state in STATES},
         "pause": rates.current_pause(source),
     }
 

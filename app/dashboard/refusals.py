@@ -46,7 +46,5 @@ def retry_all() -> ResponseReturnValue:
             break
         if rejection := rejections.get(row.id):
             admitted += recovery.retry(rejection)[0]
-    flash(
-        f"{admitted:,} brought in, {len(kept) - admitted:,} still refused.", "ok" if admitted else "warning"
-    )
+    flash(f"{admitted:,} brought in, {len(kept) - admitted:,} still refused.", "ok" if admitted else "warning")
     return redirect(url_for(".index"))

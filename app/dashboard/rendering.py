@@ -25,9 +25,7 @@ def page(template: str, **values: Any) -> Response:
 
 def download(content: bytes, filename: str, mimetype: str = "application/octet-stream") -> Response:
     """Always an attachment, so that a browser never renders what a sender wrote."""
-    return Response(
-        content, mimetype=mimetype, headers={"Content-Disposition": f"attachment; filename={filename}"}
-    )
+    return Response(content, mimetype=mimetype, headers={"Content-Disposition": f"attachment; filename={filename}"})
 
 
 def init_app(app: Flask) -> None:
@@ -44,9 +42,7 @@ def init_app(app: Flask) -> None:
 
 def error_page(error: Exception) -> ResponseReturnValue:
     if not isinstance(error, HTTPException):
-        error = ServiceUnavailable(
-            f"The database cannot be used, so webhooks are answered 503. {describe(error)}"
-        )
+        error = ServiceUnavailable(f"The database cannot be used, so webhooks are answered 503. {describe(error)}")
     response = page("dashboard/error.html", error=error)
     response.headers.extend((name, value) for name, value in error.get_headers() if name != "Content-Type")
     return response, error.code or 500

@@ -24,11 +24,12 @@ class Batcher(Generic[Item, Result]):
         self._waiting: queue.SimpleQueue[tuple[Item, Future[Result]]] = queue.SimpleQueue()
         self._started = threading.Lock()
 
-    def submit(self, item: Item) -> Future[Result]:
+    def submit(self, item: Item, unless_waiting: int = 1000) -> Future[Result]:
+        """The future fails at once if that many items are waiting already."""
         if self._started.acquire(blocking=False):  # on first use, because threads do not survive a fork
             threading.Thread(target=self._run, name="batcher", daemon=True).start()
         future: Future[Result] = Future()
-        if self._waiting.qsize() < 1000:
+        if self._waiting.qsize() < unless_waiting:
             self._waiting.put((item, future))
         else:
             future.set_exception(TimeoutError("the database is not keeping up"))

@@ -1,5 +1,6 @@
 """Column types that behave the same on SQLite and PostgreSQL, whatever is put in them."""
 
+import functools
 import json
 import re
 from datetime import UTC, datetime
@@ -44,6 +45,10 @@ class UtcTime(sa.TypeDecorator[datetime]):
 
     impl = sa.DateTime(timezone=True)
     cache_ok = True
+
+    def bind_processor(self, dialect: sa.Dialect) -> Any:
+        # SQLite's formatting is slow, and the events of a batch all have the same times.
+        return functools.lru_cache(4)(super().bind_processor(dialect) or (lambda value: value))
 
     def process_bind_param(self, value: datetime | None, dialect: sa.Dialect) -> datetime | None:
         return value and value.astimezone(UTC)

@@ -30,11 +30,7 @@ class Reply:
 
 
 def request(
-    method: str,
-    url: str,
-    headers: Mapping[str, str | bytes],
-    body: bytes | None = None,
-    limit: int = 10 * MIB,
+    method: str, url: str, headers: Mapping[str, str | bytes], body: bytes | None = None, limit: int = 10 * MIB
 ) -> Reply:
     try:
         reply = _pools.request(method, url, body, headers=dict[str, Any](headers), preload_content=False)

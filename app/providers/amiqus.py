@@ -74,13 +74,9 @@ class Amiqus(Provider):
         owner = ("client", client_id) if client_id else None
         for kind in ("client", "organisation", "case"):
             if id := dig_text(data, kind, "id"):
-                resources.get(
-                    kind, id, url_of(source, f"{kind}s", id), owner=owner if kind == "case" else None
-                )
+                resources.get(kind, id, url_of(source, f"{kind}s", id), owner=owner if kind == "case" else None)
         if form_id and client_id:
-            resources.get(
-                "form", form_id, url_of(source, "clients", client_id, "forms", form_id), owner=owner
-            )
+            resources.get("form", form_id, url_of(source, "clients", client_id, "forms", form_id), owner=owner)
 
         # An organisation's record has no published URL, and its id might name someone else's record.
         if (id := dig_text(data, "record", "id")) and dig(data, "record", "type") != "organisation":

@@ -9,7 +9,7 @@ from urllib.parse import urljoin
 
 from app import rates
 from app.config import Source
-from app.lib import http, strict_json, times
+from app.lib import http, logs, strict_json, times
 from app.lib.streams import MIB
 from app.lib.text import clip, path_segment
 from app.providers.base import Json, Provider
@@ -72,24 +72,18 @@ class Api:
             rates.spend_api_call(self.source)
             headers |= self.provider.api_headers(self.source)
         started = times.now()
-        call: Json = {
-            "at": times.iso(started),
-            "method": method,
-            "url": clip(shown or url, 500),
-            "status": None,
-        }
+        call: Json = {"at": times.iso(started), "method": method, "url": clip(shown or url, 500), "status": None}
         self.calls.append(call)
         try:
-            reply = http.request(
-                method, url, headers, None if body is None else json.dumps(body).encode(), limit
-            )
+            reply = http.request(method, url, headers, None if body is None else json.dumps(body).encode(), limit)
         except http.NoReply as error:
             raise ApiError(f"{method} {call['url']} failed: {error}") from None
         finally:
             call["ms"] = round((times.now() - started).total_seconds() * 1000)
         call["status"] = reply.status
         if reply.status == 429:
-            raise rates.pause(self.source, self._wait(reply), f"{self.provider.title} answered 429")
+            logs.info("pause", source=self.source, status=429, seconds=round(seconds := self._wait(reply)))
+            raise rates.pause(self.source, seconds, f"{self.provider.title} answered 429")
         return reply
 
     def _succeed(self, method: str, url: str, reply: http.Reply) -> http.Reply:

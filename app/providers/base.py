@@ -173,7 +173,7 @@ def required(payload: Any, *path: str) -> str:
 
 
 def signature(key: bytes, message: bytes, hash: str, encoding: str) -> str:
-    mac = hmac.digest(key, message, hash)
+    mac = hmac.new(key, message, hash).digest()  # hmac.digest would give up the GIL, even for a small body
     return mac.hex() if encoding == "hex" else base64.b64encode(mac).decode()
 
 

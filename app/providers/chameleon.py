@@ -77,9 +77,7 @@ def send(hook: Literal["profiles", "companies", "events"], data: Json, source: s
     if not account or not account.can_call_api:
         raise LookupError(f"The Chameleon source {source!r} does not exist or has no API_TOKEN.")
     for name in _too_long(data):
-        logs.warning(
-            "chameleon", property=name, problem=f"Chameleon keeps only {MAX_VALUE_BYTES} bytes of it"
-        )
+        logs.warning("chameleon", property=name, problem=f"Chameleon keeps only {MAX_VALUE_BYTES} bytes of it")
     return Api(provider, account).json("POST", url_of(account, "v3", "observe", "hooks", hook), data)
 
 

@@ -76,9 +76,7 @@ class Chariot(Provider):
         return next(iter(self._values(delivery, "t")), "")
 
     def _values(self, delivery: Delivery, wanted: str) -> list[str]:
-        pairs = (
-            part.strip(" \t").partition("=") for part in delivery.header(self.signature_header).split(",")
-        )
+        pairs = (part.strip(" \t").partition("=") for part in delivery.header(self.signature_header).split(","))
         return [value for name, _, value in pairs if name == wanted]
 
 

@@ -79,9 +79,7 @@ class Comapi(Provider):
 
 def in_space(source: Source, space: str | None) -> Source:
     """The source with the API space filled into its URL."""
-    return (
-        replace(source, api_url=source.api_url.replace(API_SPACE, path_segment(space))) if space else source
-    )
+    return replace(source, api_url=source.api_url.replace(API_SPACE, path_segment(space))) if space else source
 
 
 def filters_of(type: str) -> list[str]:
@@ -90,12 +88,7 @@ def filters_of(type: str) -> list[str]:
     names = {
         "message": [] if verb in ("sent", "failed") else ["channel"],
         "conversation": [] if verb == "create" else ["conversationId"],
-        "conversationMessage": [
-            "conversationId",
-            "scope",
-            "direction",
-            *(["from"] if verb == "sent" else []),
-        ],
+        "conversationMessage": ["conversationId", "scope", "direction", *(["from"] if verb == "sent" else [])],
         "chatMessage": ["direction", *(["teamId"] if verb == "sent" else [])],
     }
     return names.get(family, [])

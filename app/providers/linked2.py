@@ -55,9 +55,7 @@ class Linked2(Provider):
 
     def configure(self, env: Env, source: Source) -> Source:
         options = {name: env.text(name) for name in ("CLIENT", "ID", "CUSTOMER")}
-        options |= {
-            name: env.text(name, header.format(options["CLIENT"])) for name, header in HEADERS.items()
-        }
+        options |= {name: env.text(name, header.format(options["CLIENT"])) for name, header in HEADERS.items()}
         for name in ("CLIENT", "ID", *(name for name in HEADERS if options[name])):
             if not NAME.fullmatch(options[name]):
                 raise env.error(name, "must be set, using only letters, digits and hyphens")
@@ -100,8 +98,7 @@ class Linked2(Provider):
             type=topic,
             subject=dig_text(payload, "data", "id"),
             window=None if sent_id else float(options["DEDUPE_WINDOW"]),
-            test=bool(options["TEST_MODE"])
-            or delivery.header(options["TEST_HEADER"]).lower() in ("true", "1"),
+            test=bool(options["TEST_MODE"]) or delivery.header(options["TEST_HEADER"]).lower() in ("true", "1"),
         )
 
     def fetch(self, type: str, payload: Any, resources: Resources) -> None:
@@ -126,11 +123,7 @@ def _customer_headers(source: Source) -> list[str]:
 
 def _resource_objects(value: Any) -> list[tuple[str, str, Json]]:
     items = value if isinstance(value, list) else [value]
-    return [
-        (kind, id, item)
-        for item in items
-        if (kind := dig_text(item, "type")) and (id := dig_text(item, "id"))
-    ]
+    return [(kind, id, item) for item in items if (kind := dig_text(item, "type")) and (id := dig_text(item, "id"))]
 
 
 def _under_api(source: Source, link: object) -> str | None:

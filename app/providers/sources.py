@@ -27,9 +27,7 @@ def load_sources(providers: Iterable[Provider], environ: Mapping[str, str]) -> t
             sources.append(source)
             warnings += [f"{stray} is not a setting." for stray in variables if stray not in env.asked]
             if source.api_url and not source.api_token:
-                warnings.append(
-                    f"{env.prefix}API_TOKEN is not set: {source} is handled with nothing fetched."
-                )
+                warnings.append(f"{env.prefix}API_TOKEN is not set: {source} is handled with nothing fetched.")
     paths: dict[str, Source] = {}
     for provider in providers:
         for source in (source for source in sources if source.provider == provider.name):

@@ -50,11 +50,7 @@ class Standard(Provider):
 
     def read(self, payload: Any, delivery: Delivery) -> Incoming:
         seconds = delivery.header("webhook-timestamp")
-        sent_at = (
-            iso(datetime.fromtimestamp(int(seconds), UTC))
-            if seconds.isdecimal() and len(seconds) < 12
-            else None
-        )
+        sent_at = iso(datetime.fromtimestamp(int(seconds), UTC)) if seconds.isdecimal() and len(seconds) < 12 else None
         return Incoming(required(delivery.headers, "webhook-id"), required(payload, "type"), sent_at)
 
     def example(self, id: str, at: datetime) -> Json:

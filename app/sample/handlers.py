@@ -15,9 +15,7 @@ def record_grant(event: Event) -> None:
     if grant := event.resource("grant"):  # the event itself holds nothing but an id
         donor = " ".join(filter(None, (dig_text(grant, "firstName"), dig_text(grant, "lastName"))))
         status = dig_text(grant, "status")
-        _save(
-            Grant, event, dig_text(grant, "id"), donor=donor, cents=_cents(grant.get("amount")), status=status
-        )
+        _save(Grant, event, dig_text(grant, "id"), donor=donor, cents=_cents(grant.get("amount")), status=status)
 
 
 @on("amiqus", "record.*")
@@ -74,11 +72,9 @@ def record_order(event: Event) -> None:
 
 
 def _save(model: type[Entry], event: Event, id: str | None, **fields: object) -> None:
-    """Insert or update. Events about one resource are handled one at a time, so this does not race."""
+    """Insert or update."""
     if id:
-        db.session.merge(
-            model(source=event.source, id=short(id), event_id=event.id, updated_at=now(), **fields)
-        )
+        db.session.merge(model(source=event.source, id=short(id), event_id=event.id, updated_at=now(), **fields))
 
 
 def _cents(amount: object, per_unit: int = 1) -> int | None:

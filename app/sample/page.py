@@ -6,13 +6,7 @@ from app.models import db
 from app.sample.models import Grant, IdentityCheck, Order, SurveyAnswer, TextMessage
 
 bp = Blueprint("sample", __name__, template_folder="templates")
-TABLES = {
-    "grants": Grant,
-    "checks": IdentityCheck,
-    "texts": TextMessage,
-    "answers": SurveyAnswer,
-    "orders": Order,
-}
+TABLES = {"grants": Grant, "checks": IdentityCheck, "texts": TextMessage, "answers": SurveyAnswer, "orders": Order}
 
 
 @bp.get("/back-office")

@@ -29,9 +29,7 @@ def types(provider: str) -> tuple[str, ...]:
     return module.TYPES if module else ("example",)
 
 
-def sample(
-    provider: str, type: str | None = None, at: datetime | None = None, about: int | None = None
-) -> Any:
+def sample(provider: str, type: str | None = None, at: datetime | None = None, about: int | None = None) -> Any:
     """A new event. Those made with the same `about` concern the same resources."""
     at, about = at or times.now(), about or uuid.uuid4().int % 10**9
     if module := stand_in(provider):
@@ -60,5 +58,9 @@ def create_sandbox(token: str) -> Flask:
     return app
 
 
-def api_url(provider: str, sandbox_url: str) -> str:
-    return f"{sandbox_url}/{provider}{getattr(stand_in(provider), 'API_PATH', '')}"
+def source_settings(provider: str, sandbox_url: str, token: str) -> dict[str, str]:
+    """What points a source at its stand-in. One that has none gets no token, so it fetches nothing."""
+    if not (module := stand_in(provider)):
+        return {}
+    url = f"{sandbox_url}/{provider}{getattr(module, 'API_PATH', '')}"
+    return {"API_URL": url, "API_TOKEN": token, **getattr(module, "SETTINGS", {})}

@@ -37,17 +37,13 @@ PDF = (
 def sample(type: str, at: datetime, about: int) -> Json:
     """Client n has record n and case n, so that the API can tell whose they are."""
     link, reference = "https://id.amiqus.co/api/v2", str(uuid.UUID(int=about))
-    things: Json = {
-        kind: {"id": about, "show": f"{link}/{kind}s/{about}"} for kind in ("client", "record", "case")
-    }
+    things: Json = {kind: {"id": about, "show": f"{link}/{kind}s/{about}"} for kind in ("client", "record", "case")}
     things["record"] |= {"type": "client", "download": f"{link}/records/{about}/download"}
     things["form"] = {"reference": reference, "show": f"{link}/clients/{about}/forms/{reference}"}
     special = {"client.record": "client record", "form.sent": "form client record", "form.deleted": "form"}
     special |= {"form.submitted": "form client record case", "watchlist.updated": "record client"}
     data: object = {
-        kind: things[kind]
-        for kind in special.get(type, f"{type.split('.')[0]} client").split()
-        if kind in things
+        kind: things[kind] for kind in special.get(type, f"{type.split('.')[0]} client").split() if kind in things
     }
     data = {"ping": ["ping"], "client.deleted": {"client": {"id": about}}}.get(type, data)
     webhook = {"uuid": str(uuid.UUID(int=7)), "created_at": EPOCH, "events": ["*"]}
@@ -57,10 +53,7 @@ def sample(type: str, at: datetime, about: int) -> Json:
 def _named(id: int) -> Json:
     first, last, email = person(id)
     name = {"object": "name", "first_name": first, "last_name": last}
-    return {
-        "name": name | dict.fromkeys(("name", "full_name", "complete_name"), f"{first} {last}"),
-        "email": email,
-    }
+    return {"name": name | dict.fromkeys(("name", "full_name", "complete_name"), f"{first} {last}"), "email": email}
 
 
 def _page(items: list[Json]) -> Json:
@@ -68,13 +61,7 @@ def _page(items: list[Json]) -> Json:
     data, pages = items[(page - 1) * limit : page * limit], max(math.ceil(len(items) / limit), 1)
     links = {"next": f"{request.base_url}?page={page + 1}" if page < pages else None}
     links["previous"] = f"{request.base_url}?page={page - 1}" if page > 1 else None
-    numbers = {
-        "total": len(items),
-        "count": len(data),
-        "limit": limit,
-        "current_page": page,
-        "total_pages": pages,
-    }
+    numbers = {"total": len(items), "count": len(data), "limit": limit, "current_page": page, "total_pages": pages}
     return {"object": "paginated_list", "data": data, **numbers, "links": links if pages > 1 else None}
 
 
@@ -82,11 +69,7 @@ def _page(items: list[Json]) -> Json:
 def _guard() -> ResponseReturnValue | None:
     if not (status := trouble(has_bearer())):
         return None
-    headers = {
-        "Retry-After": "8",
-        "X-RateLimit-Remaining": "0",
-        "X-RateLimit-Reset": str(int(time.time()) + 8),
-    }
+    headers = {"Retry-After": "8", "X-RateLimit-Remaining": "0", "X-RateLimit-Reset": str(int(time.time()) + 8)}
     body = {"error" if status in (401, 404) else "message": "The request could not be served"}
     return body, status, headers if status == 429 else {}
 
@@ -101,16 +84,9 @@ def resource(kinds: str, id: str) -> ResponseReturnValue:
     if not id.isdecimal():
         return {"error": "Not found"}, 404
     events = {
-        dig(e, "trigger", "alias")
-        for e in happened("amiqus", lambda e: dig_text(e, "data", "record", "id") == id)
+        dig(e, "trigger", "alias") for e in happened("amiqus", lambda e: dig_text(e, "data", "record", "id") == id)
     }
-    progress = (
-        "reviewed"
-        if "record.reviewed" in events
-        else "complete"
-        if "record.finished" in events
-        else "pending"
-    )
+    progress = "reviewed" if "record.reviewed" in events else "complete" if "record.finished" in events else "pending"
     fields = {
         "clients": {**_named(int(id)), "status": "pending", "dob": "1990-01-01"},
         "records": {**_named(int(id)), "status": progress, "client": int(id), "steps": []},
@@ -149,12 +125,7 @@ def add_webhook() -> ResponseReturnValue:
     allowed = {*TYPES, "*", "client.*", "record.*", "form.*", "case.*"} - {"ping"}
     if not asked.get("url") or not asked.get("events") or set(asked["events"]) - allowed:
         return {"events": ["Give a url and at least one known event."]}, 422
-    made = {
-        "object": "webhook",
-        "id": len(existing) + 1,
-        "uuid": str(uuid.uuid4()),
-        "secret": secrets.token_hex(32),
-    }
+    made = {"object": "webhook", "id": len(existing) + 1, "uuid": str(uuid.uuid4()), "secret": secrets.token_hex(32)}
     existing.append({**made, "is_enabled": True, **asked, **DATES})
     return existing[-1], 201
 
@@ -174,11 +145,7 @@ def deliveries(id: int) -> Json:
             "uuid": str(uuid.UUID(int=number)),
             "event": dig(entry["body"], "trigger", "alias"),
             "attempts": 1,
-            "request": {
-                "url": "https://example.org/webhooks/amiqus",
-                "method": "POST",
-                "body": entry["body"],
-            },
+            "request": {"url": "https://example.org/webhooks/amiqus", "method": "POST", "body": entry["body"]},
             "response": {"status_code": str(entry["status"] or 0), "headers": {}, "body": None},
             "last_sent_at": EPOCH,
         }

@@ -40,11 +40,7 @@ def _data(type: str, at: datetime, about: int) -> Json:
         return {"account": {"id": "a" * 24, "domain": "example.org", "name": "Example Trust"}}
     if type in ("response.finished", "survey.finished"):
         order = about % len(ANSWERS)
-        response = {
-            "id": f"f{about:023x}",
-            "survey_id": _experience("survey")["id"],
-            "profile_id": profile["id"],
-        }
+        response = {"id": f"f{about:023x}", "survey_id": _experience("survey")["id"], "profile_id": profile["id"]}
         response |= {"button_order": order, "button_text": ANSWERS[order][0], "input_text": ANSWERS[order][1]}
         response |= {"href": "https://example.org/give", "finished_at": iso(at)}
         return {"profile": profile, "response": response, "survey": _experience("survey")}
@@ -68,22 +64,14 @@ _ACTIONS: dict[str, Json] = {
     "answer": {"query": "Is it deductible?", "answer": "Yes.", "results_count": 1, "references": []},
     "item.action": {"item_uid": "receipts", "href": "https://example.org/receipts", "kinds": ["url"]},
     "item.error": {"item_uid": "receipts", "href": "https://example.org/receipts", "kinds": ["script"]},
-    "form.submitted": {
-        "submission": {"id": "e" * 24, "data": [{"field": {"name": "Town"}, "value": "Leeds"}]}
-    },
+    "form.submitted": {"submission": {"id": "e" * 24, "data": [{"field": {"name": "Town"}, "value": "Leeds"}]}},
     "email.added": {"email": "visitor@example.org"},
 }
 
 
 def _profile(id: str) -> Json:
     first, last, email = person(id)
-    return {
-        "id": id,
-        "uid": f"donor-{id[-6:]}",
-        "name": f"{first} {last}",
-        "email": email,
-        "last_seen_at": EPOCH,
-    }
+    return {"id": id, "uid": f"donor-{id[-6:]}", "name": f"{first} {last}", "email": email, "last_seen_at": EPOCH}
 
 
 def _experience(kind: str, id: str = "") -> Json:
@@ -107,9 +95,7 @@ def whoami() -> Json:
 
 @bp.get("/v3/analyze/profiles/<path:id>")
 def profile(id: str) -> Json:
-    return {
-        "profile": {**_profile(id), "company_id": pick(id, "c1", "c2").ljust(24, "0"), "created_at": EPOCH}
-    }
+    return {"profile": {**_profile(id), "company_id": pick(id, "c1", "c2").ljust(24, "0"), "created_at": EPOCH}}
 
 
 @bp.get("/v3/analyze/companies/<path:id>")
@@ -132,9 +118,7 @@ def add_webhook() -> ResponseReturnValue:
     asked, existing = request.get_json(), state().subscriptions["chameleon"]
     if not asked.get("url", "").startswith("https://") or not asked.get("topics") or len(existing) >= 5:
         return _error(422, "A webhook needs an https url and topics, and there may be five at most")
-    existing.append(
-        {"id": secrets.token_hex(12), "uid": asked["url"], "name": "Webhook", "last_item_state": "valid"}
-    )
+    existing.append({"id": secrets.token_hex(12), "uid": asked["url"], "name": "Webhook", "last_item_state": "valid"})
     return {"webhook": existing[-1]}
 
 

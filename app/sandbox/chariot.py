@@ -30,20 +30,10 @@ def _objects(id: str) -> dict[str, Json]:
     updated = happened(
         "chariot", lambda e: (dig(e, "category"), dig(e, "associated_object_id")) == ("grant.updated", id)
     )
-    grant = {
-        "workflowSessionId": str(uuid.UUID(int=1)),
-        "fundId": "example-fund",
-        "amount": cents,
-        "createdAt": EPOCH,
-    }
+    grant = {"workflowSessionId": str(uuid.UUID(int=1)), "fundId": "example-fund", "amount": cents, "createdAt": EPOCH}
     grant |= {"firstName": first, "lastName": last, "email": email}
     made, ein = {"created_at": EPOCH, "updated_at": EPOCH}, "000000000"
-    request_for = {
-        "donor_account_id": "donor_account_1",
-        "ein": ein,
-        "amount_cents": cents,
-        "frequency": "one_time",
-    }
+    request_for = {"donor_account_id": "donor_account_1", "ein": ein, "amount_cents": cents, "frequency": "one_time"}
     amounts = {"amount_gross": cents, "amount_fee": 100, "amount_net": cents - 100, "currency": "USD"}
     transfer = {"amount": cents, "currency": "USD", "financial_account_id": "account_1"}
     return {
@@ -56,12 +46,7 @@ def _objects(id: str) -> dict[str, Json]:
             "status": "verified",
             "expires_at": EPOCH,
         },
-        "grant_requests": {
-            **made,
-            **request_for,
-            "status": "pending",
-            "form_url": "https://example.org/give",
-        },
+        "grant_requests": {**made, **request_for, "status": "pending", "form_url": "https://example.org/give"},
         "disbursements": {
             **made,
             "organization_id": "org_1",
@@ -83,11 +68,7 @@ def _objects(id: str) -> dict[str, Json]:
 
 def _problem(status: int) -> ResponseReturnValue:
     problem = {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status}
-    return (
-        {**problem, "detail": HTTPStatus(status).description},
-        status,
-        {"Content-Type": "application/problem+json"},
-    )
+    return ({**problem, "detail": HTTPStatus(status).description}, status, {"Content-Type": "application/problem+json"})
 
 
 def _page(items: list[Json]) -> Json:
@@ -109,9 +90,7 @@ def resource(kinds: str, id: str) -> ResponseReturnValue:
 @bp.get("/v1/events")
 def events() -> Json:
     # Chariot does not say in what order it lists them, so this order is a useless one.
-    return _page(
-        sorted(happened("chariot", lambda event: dig(event, "id")), key=lambda event: str(event["id"]))
-    )
+    return _page(sorted(happened("chariot", lambda event: dig(event, "id")), key=lambda event: str(event["id"])))
 
 
 @bp.get("/v1/event_subscriptions")
@@ -125,9 +104,7 @@ def subscribe() -> ResponseReturnValue:
     if not asked.get("url") or asked.get("category") not in TYPES:
         return _problem(400)
     made = {"id": f"event_subscription_{uuid.uuid4().hex[:8]}", "created_at": EPOCH, "status": "active"}
-    state().subscriptions["chariot"].append(
-        made := {**made, "url": asked["url"], "category": asked["category"]}
-    )
+    state().subscriptions["chariot"].append(made := {**made, "url": asked["url"], "category": asked["category"]})
     state().received.append({"event_subscriptions": asked})
     return made, 201
 

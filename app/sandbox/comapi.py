@@ -42,10 +42,7 @@ def sample(type: str, at: datetime, about: int) -> Json:
 
 
 def _payload(family: str, verb: str, at: datetime, about: int) -> Json:
-    id, profile = (
-        str(uuid.UUID(int=about * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128)),
-        f"supporter {about}",
-    )
+    id, profile = (str(uuid.UUID(int=about * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128)), f"supporter {about}")
     parts = [{"type": "text/plain", "data": "Can I help on Saturday?"}]
     if verb == "delete":
         return {"id": profile if family == "profile" else id, "date": iso(at), "by": "access:back-office"}
@@ -100,14 +97,7 @@ def conversation(id: str) -> Json:
 
 @api.get("/chats/<path:id>")
 def chat(id: str) -> Json:
-    return {
-        "id": id,
-        "name": "Volunteering",
-        "teamId": "desk",
-        "channelId": "sms",
-        "status": "new",
-        "participants": [],
-    }
+    return {"id": id, "name": "Volunteering", "teamId": "desk", "channelId": "sms", "status": "new", "participants": []}
 
 
 @api.get("/webhooks/availableevents")
@@ -116,9 +106,7 @@ def available_events() -> ResponseReturnValue:
 
 
 def _filters(type: str) -> list[Json]:
-    return [
-        {"name": name, "required": False, "description": f"Only this {name}"} for name in filters_of(type)
-    ]
+    return [{"name": name, "required": False, "description": f"Only this {name}"} for name in filters_of(type)]
 
 
 @api.get("/webhooks")
@@ -132,9 +120,7 @@ def save_webhook(id: str | None = None) -> ResponseReturnValue:
     asked, existing = request.get_json(), state().subscriptions["comapi"]
     known = all(subscription["type"] in TYPES for subscription in asked.get("subscriptions", []))
     if not (asked.get("name") and asked.get("url") and known):
-        return {
-            "validationFailures": [{"paramName": "body", "message": "needs a name, a url and known events"}]
-        }, 400
+        return {"validationFailures": [{"paramName": "body", "message": "needs a name, a url and known events"}]}, 400
     existing[:] = [hook for hook in existing if hook["id"] != id]
     existing.append({**asked, "id": id or str(uuid.uuid4()), "_createdOn": EPOCH})
     return existing[-1], 200 if id else 201

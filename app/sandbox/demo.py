@@ -31,12 +31,9 @@ def environment(real: Mapping[str, str]) -> dict[str, str]:
     environ = {name: value for name, value in real.items() if not name.startswith(prefixes)}
     environ |= {"INSTANCE_PATH": str(instance), "DATABASE_URL": "", "REDIS_URL": ""}
     environ.setdefault("RETRY_SCHEDULE", "2,3,5")  # short enough to watch an event fail
-    environ |= local.kept_secrets(
-        instance / "sandbox.env", ["SANDBOX_TOKEN", *(f"{p}SECRET" for p in prefixes)]
-    )
+    environ |= local.kept_secrets(instance / "sandbox.env", ["SANDBOX_TOKEN", *(f"{p}SECRET" for p in prefixes)])
     for name, prefix in zip(PROVIDERS, prefixes, strict=True):
-        own = {"API_URL": sandbox.api_url(name, f"{local.url(real, instance)}/sandbox")}
-        own |= {"API_TOKEN": environ["SANDBOX_TOKEN"], **getattr(sandbox.stand_in(name), "SETTINGS", {})}
+        own = sandbox.source_settings(name, f"{local.url(real, instance)}/sandbox", environ["SANDBOX_TOKEN"])
         environ |= {prefix + setting: value for setting, value in own.items()}
     return environ
 
@@ -91,6 +88,4 @@ def fault() -> ResponseReturnValue:
 
 
 def _source() -> Source:
-    return settings().sources.get(
-        (request.values.get("provider", next(iter(PROVIDERS))), "default")
-    ) or abort(404)
+    return settings().sources.get((request.values.get("provider", next(iter(PROVIDERS))), "default")) or abort(404)

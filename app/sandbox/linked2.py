@@ -18,11 +18,7 @@ def sample(type: str, at: datetime, about: int) -> Json:
     first, last, email = person(about)
     if not type.startswith("orders/"):
         return {"customer-number": str(about), "first-name": first, "last-name": last, "email": email}
-    customer = {
-        "type": "customers",
-        "id": str(about),
-        "attributes": {"name": f"{first} {last}", "email": email},
-    }
+    customer = {"type": "customers", "id": str(about), "attributes": {"name": f"{first} {last}", "email": email}}
     return {"data": _order(str(about)), "included": [customer]}
 
 

@@ -74,11 +74,9 @@ def _tell_sandbox(webhook: Webhook, status: int | None) -> None:
         with suppress(strict_json.Unreadable, http.NoReply):
             payload = strict_json.loads(webhook.body)
             for event in payload if isinstance(payload, list) else [payload]:
-                _control(
-                    webhook.source, f"events/{digest(as_body(event))}", {"body": event, "status": status}
-                )
+                _control(webhook.source, f"events/{digest(as_body(event))}", {"body": event, "status": status})
 
 
 def _control(source: Source, path: str, body: object) -> None:
-    headers = {"Authorization": f"Bearer {source.api_token}", "Content-Type": "application/json"}
+    headers = {"Authorization": f"Bearer {settings().environ['SANDBOX_TOKEN']}", "Content-Type": "application/json"}
     http.request("PUT", f"{receiver_url()}/sandbox/control/{source.provider}/{path}", headers, as_body(body))

@@ -20,34 +20,29 @@ def play() -> Iterator[str]:
     first = [sender.prepare(source, *_sample(source)) for source in sources]
     answers = [_post(webhook) for webhook in first]
     for source, answer in zip(sources, answers, strict=True):
-        yield _line(
-            "good", source, f"{answer}; {_fate(events.Filter(provider=source.provider, since=since))}"
-        )
+        yield _line("good", source, f"{answer}; {_fate(events.Filter(provider=source.provider, since=since))}")
 
     yield _line("duplicate", sources[0], f"{_post(first[0])}; no handler runs again")
-    for flaw, source in zip(
-        ("stale", "forged"), [s for s in sources if s.max_age][::-1][-2:] * 2, strict=False
-    ):
-        yield _line(flaw, source, _post(sender.prepare(source, *_sample(source), flaw), genuine=False))
+    for flaw, fit in (("stale", [source for source in sources if source.max_age]), ("forged", sources[1:] or sources)):
+        for source in fit[:1]:
+            yield _line(flaw, source, _post(sender.prepare(source, *_sample(source, flaw), flaw), genuine=False))
 
     for source in (source for source in sources if PROVIDERS[source.provider].batches):
         since, batch = times.now(), [sandbox.sample(source.provider) for _ in range(5)]
         answer = _post(sender.prepare(source, "", sender.as_body([*batch, batch[0]])))
-        done = sum(
-            row.state == "done" for row in _settled(events.Filter(provider=source.provider, since=since))
-        )
+        done = sum(row.state == "done" for row in _settled(events.Filter(provider=source.provider, since=since)))
         yield _line("batch", source, f"{answer}; {done} handled")
 
-    since, source = times.now(), sources[len(sources) // 2]
+    since, source = times.now(), next((source for source in sources if source.can_call_api), sources[0])
     sender.make_api_fail(source, 500, calls=1)
     answer = _post(sender.prepare(source, *_sample(source)))
-    yield _line(
-        "API fails", source, f"{answer}; {_fate(events.Filter(provider=source.provider, since=since))}"
+    yield _line("API fails", source, f"{answer}; {_fate(events.Filter(provider=source.provider, since=since))}")
+
+
+def _sample(source: Source, flaw: str | None = None) -> tuple[str, bytes]:
+    return sandbox.types(source.provider)[0], sender.as_body(
+        sandbox.sample(source.provider, at=sender.sent_at(source, flaw))
     )
-
-
-def _sample(source: Source) -> tuple[str, bytes]:
-    return sandbox.types(source.provider)[0], sender.as_body(sandbox.sample(source.provider))
 
 
 def _post(webhook: sender.Webhook, genuine: bool = True) -> str:
@@ -68,9 +63,7 @@ def _settled(which: events.Filter) -> list[Any]:
 def _fate(which: events.Filter) -> str:
     if not (rows := _settled(which)) or not (event := events.detail(rows[0].id)):
         return "nothing was stored"
-    statuses = [
-        call["status"] for attempt in event["history"] if attempt["error"] for call in attempt["calls"]
-    ]
+    statuses = [call["status"] for attempt in event["history"] if attempt["error"] for call in attempt["calls"]]
     retried = f"API answered {statuses[-1]}, retried, " if statuses else ""
     fetched = ", ".join(resource.type for resource in event["resources"]) or "nothing"
     return f"{event['type']}: {retried}fetched {fetched}; {event['state']}"

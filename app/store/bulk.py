@@ -15,10 +15,7 @@ Insert = postgresql.Insert | sqlite.Insert
 
 
 def insert(
-    connection: sa.Connection,
-    table: sa.Table,
-    rows: list[dict[str, Any]],
-    finish: Callable[[Insert], sa.Executable],
+    connection: sa.Connection, table: sa.Table, rows: list[dict[str, Any]], finish: Callable[[Insert], sa.Executable]
 ) -> sa.CursorResult[Any]:
     """`finish` adds the conflict clause. No two of the rows may update the same one."""
     if connection.dialect.name == "sqlite" or len(rows) == 1:
@@ -26,12 +23,9 @@ def insert(
     # psycopg spends longer on thousands of parameters than PostgreSQL does on the rows, so send one.
     escaped = [(name, kind) for name in rows[0] if isinstance(kind := table.c[name].type, AnyText | AnyJson)]
     rows = [
-        row | {name: kind.process_bind_param(row[name], connection.dialect) for name, kind in escaped}
-        for row in rows
+        row | {name: kind.process_bind_param(row[name], connection.dialect) for name, kind in escaped} for row in rows
     ]
-    return connection.execute(
-        _from_json(table, tuple(rows[0]), finish), {"rows": json.dumps(rows, default=_as_text)}
-    )
+    return connection.execute(_from_json(table, tuple(rows[0]), finish), {"rows": json.dumps(rows, default=_as_text)})
 
 
 @functools.cache
@@ -40,13 +34,9 @@ def _plain(dialect: str, table: sa.Table, finish: Callable[[Insert], sa.Executab
 
 
 @functools.cache
-def _from_json(
-    table: sa.Table, names: tuple[str, ...], finish: Callable[[Insert], sa.Executable]
-) -> sa.Executable:
+def _from_json(table: sa.Table, names: tuple[str, ...], finish: Callable[[Insert], sa.Executable]) -> sa.Executable:
     rows = sa.text(f"json_populate_recordset(NULL::{table.name}, CAST(:rows AS json))")
-    return finish(
-        postgresql.insert(table).from_select(names, sa.select(*map(sa.column, names)).select_from(rows))
-    )
+    return finish(postgresql.insert(table).from_select(names, sa.select(*map(sa.column, names)).select_from(rows)))
 
 
 def _as_text(value: bytes | datetime) -> str:

@@ -46,14 +46,15 @@ def _adding(insert: bulk.Insert) -> sa.Executable:
 
 def read(name: str, since_minute: int | None = None) -> Changes:
     """All-time totals, or those of each minute since the given one."""
-    period = counts.c.minute == 0 if since_minute is None else counts.c.minute >= since_minute
-    query = sa.select(*_KEY, sa.func.sum(counts.c.value)).where(counts.c.name == name, period).group_by(*_KEY)
+    key = _KEY if since_minute else _KEY[:-1]
+    query = sa.select(*key, sa.func.sum(counts.c.value)).group_by(*key)
     with db.engine.connect() as connection:
-        return Changes({Count(*row[:-1]): int(row[-1]) for row in connection.execute(query)})
+        rows = connection.execute(query.where(counts.c.name == name, counts.c.minute >= (since_minute or 0)))
+        return Changes({Count(*row[:-1]): int(row[-1]) for row in rows})
 
 
 def fold(oldest_minute: int) -> None:
-    """Merge every process's rows into one, and drop the minutes that no chart shows."""
+    """Merge every process's rows into one, and the minutes that no chart shows into minute 0."""
     expired = counts.c.minute.between(1, oldest_minute - 1)
     loose = sa.select(*counts.primary_key).where((counts.c.writer != "all") | expired)
     with db.engine.begin() as connection:
@@ -61,9 +62,7 @@ def fold(oldest_minute: int) -> None:
             return
         picked = sa.tuple_(*counts.primary_key).in_(loose.with_for_update(skip_locked=True))
         changes = Changes()
-        for *key, value in connection.execute(
-            sa.delete(counts).where(picked).returning(*_KEY, counts.c.value)
-        ):
-            if not 0 < Count(*key).minute < oldest_minute:
-                changes[Count(*key)] += value
+        for *key, value in connection.execute(sa.delete(counts).where(picked).returning(*_KEY, counts.c.value)):
+            count = Count(*key)
+            changes[count if count.minute >= oldest_minute else count._replace(minute=0)] += value
         add(connection, changes, writer="all")

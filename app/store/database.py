@@ -67,11 +67,7 @@ def make_private_folder(path: Path) -> None:
 
 def single_statement() -> AbstractContextManager[sa.Connection]:
     """A connection for one statement. On PostgreSQL it saves the two round trips of BEGIN and COMMIT."""
-    return (
-        db.engine.connect().execution_options(isolation_level="AUTOCOMMIT")
-        if on_postgresql()
-        else db.engine.begin()
-    )
+    return db.engine.connect().execution_options(isolation_level="AUTOCOMMIT") if on_postgresql() else db.engine.begin()
 
 
 def on_postgresql() -> bool:
@@ -131,6 +127,7 @@ def _ping_if_idle(raw: Any, record: Any, _: object) -> None:
 def _prepare_sqlite(raw: Any, _: object) -> None:
     for pragma in ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON", "secure_delete=ON"):
         raw.execute(f"PRAGMA {pragma}")
+    raw.execute("PRAGMA wal_autocheckpoint=8000")  # 32 MB; each checkpoint holds up the requests in one process
 
 
 def _begin_sqlite(

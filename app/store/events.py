@@ -39,10 +39,7 @@ class Filter:
             found += [events.c.provider == self.provider, events.c.source == self.source]
         elif self.provider or self.source:  # naming both columns lets one index serve either filter
             known = [pair for pair in known_sources() if self.provider == pair[0] or self.source == pair[1]]
-            found += [
-                events.c.provider.in_({p for p, _ in known}),
-                events.c.source.in_({s for _, s in known}),
-            ]
+            found += [events.c.provider.in_({p for p, _ in known}), events.c.source.in_({s for _, s in known})]
         if self.type and "*" in self.type:
             pattern = self.type.replace("!", "!!").replace("%", "!%").replace("_", "!_").replace("*", "%")
             found.append(events.c.type.like(pattern, escape="!"))
@@ -61,10 +58,7 @@ class Filter:
 
 def known_sources() -> set[tuple[str, str]]:
     """Those that are set up, and those that were and still have events."""
-    return {
-        *settings().sources,
-        *((key.provider, key.source) for key, n in counts.read("events").items() if n),
-    }
+    return {*settings().sources, *((key.provider, key.source) for key, n in counts.read("events").items() if n)}
 
 
 def page(filter: Filter, limit: int, before: Cursor | None = None) -> Sequence[Row]:
@@ -74,9 +68,7 @@ def page(filter: Filter, limit: int, before: Cursor | None = None) -> Sequence[R
         query = query.where(events.c.received_at <= before[0])
         query = query.where((events.c.received_at < before[0]) | (events.c.id < before[1]))
     with db.engine.connect() as connection:
-        return connection.execute(
-            query.order_by(events.c.received_at.desc(), events.c.id.desc()).limit(limit)
-        ).all()
+        return connection.execute(query.order_by(events.c.received_at.desc(), events.c.id.desc()).limit(limit)).all()
 
 
 def pages(filter: Filter, size: int = 500) -> Iterator[Sequence[Row]]:
@@ -105,9 +97,7 @@ def oldest_pending() -> datetime | None:
 def detail(id: int) -> dict[str, Any] | None:
     """Everything about one event."""
     with db.engine.connect() as connection:
-        row = connection.execute(
-            sa.select(events).where(events.c.id == id, events.c.state != DISCARDED)
-        ).first()
+        row = connection.execute(sa.select(events).where(events.c.id == id, events.c.state != DISCARDED)).first()
         if not row:
             return None
         return {
@@ -129,9 +119,7 @@ def replay(filter: Filter) -> Iterator[int]:
 
 def discard(filter: Filter) -> Iterator[int]:
     """Drop the events and their history. Yields how many each batch held."""
-    return _reset(
-        filter, state=DISCARDED, step=None, due_at=None, body=b"", origin="{}", history="", subject=None
-    )
+    return _reset(filter, state=DISCARDED, step=None, due_at=None, body=b"", origin="{}", history="", subject=None)
 
 
 def _reset(filter: Filter, state: str, **values: object) -> Iterator[int]:
@@ -159,8 +147,7 @@ def _ids_matching(text: str) -> sa.CompoundSelect[Any]:
     return sa.union(
         sa.select(found.c.id).where(found.c.id.in_(ours)),
         sa.select(found.c.id).where(found.c.digest.in_(digests)),
-        sa.select(found.c.id).where(
-            found.c.subject == short(text), found.c.step.is_not(None)
-        ),  # not fetched yet
+        sa.select(found.c.id).where(found.c.subject == short(text), found.c.due_at.is_not(None)),
+        sa.select(found.c.id).where(found.c.subject == short(text), found.c.lease_until.is_not(None)),
         sa.select(event_resources.c.event_id).where(event_resources.c.resource_id == short(text)),
     )

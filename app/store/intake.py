@@ -70,7 +70,7 @@ def probe() -> None:
 
 def _submit(verdict: Verdict) -> Future[list[int]]:
     writer: Batcher[Verdict, list[int]] = current_app.extensions["intake"]
-    return writer.submit(verdict)
+    return writer.submit(verdict, unless_waiting=1000 if verdict.verified else 500)  # a flood leaves room
 
 
 def _wait(future: Future[list[int]]) -> list[int]:
@@ -96,9 +96,7 @@ def _write(group: list[Verdict]) -> list[list[int]]:
         )
         counts.add(connection, _tally(group, ids))
     sources = {
-        str(v.delivery.source): v.delivery.source
-        for v, own in zip(group, ids, strict=True)
-        if v.delivery and own
+        str(v.delivery.source): v.delivery.source for v, own in zip(group, ids, strict=True) if v.delivery and own
     }
     for source in sources.values():
         queue.enqueue("fetch", source)
@@ -119,18 +117,14 @@ def _rows(verdict: Verdict) -> list[dict[str, Any]]:
         "state": "pending",
         "step": "fetch",
     }
-    verdict.events.sort(
-        key=lambda item: item[0].revision or 0
-    )  # events are handled in the order of their ids
+    verdict.events.sort(key=lambda item: item[0].revision or 0)  # events are handled in the order of their ids
     return [
         {
             **shared,
             "type": event.type,
             "short_type": short(event.type),
             "key": event.key,
-            "digest": uuid.uuid4().hex
-            if event.window == 0
-            else digest(source.provider, source.name, event.key),
+            "digest": uuid.uuid4().hex if event.window == 0 else digest(source.provider, source.name, event.key),
             "subject": event.subject and short(event.subject),
             "revision": event.revision,
             "test": event.test,
@@ -145,17 +139,13 @@ def _close_windows(connection: sa.Connection, verdict: Verdict, rows: list[dict[
     for (event, _), row in zip(verdict.events, rows, strict=True):
         if event.window:
             expired = events.c.received_at < row["received_at"] - timedelta(seconds=event.window)
-            connection.execute(
-                sa.update(events).where(events.c.digest == row["digest"], expired).values(digest=None)
-            )
+            connection.execute(sa.update(events).where(events.c.digest == row["digest"], expired).values(digest=None))
 
 
 def _insert(connection: sa.Connection, rows: list[dict[str, Any]]) -> dict[str, int]:
     """The ids of the new rows, by digest. The unique index decides what is a duplicate."""
     if not rows:
-        connection.execute(
-            sa.update(events).where(events.c.id == 0).values(step=None)
-        )  # can we write at all?
+        connection.execute(sa.update(events).where(events.c.id == 0).values(step=None))  # can we write at all?
         return {}
     return {row.digest: row.id for row in bulk.insert(connection, events, rows, _unless_duplicate)}
 
@@ -170,7 +160,6 @@ def _tally(group: list[Verdict], ids: list[list[int]]) -> counts.Changes:
         if verdict.provider:
             where = verdict.provider, verdict.delivery.source.name if verdict.delivery else ""
             changes[Count("events", *where, "pending")] += len(own)
-            changes[Count("deliveries", *where, verdict.outcome(own))] += 1
             changes[Count("deliveries", *where, verdict.outcome(own), minute)] += 1
     return changes
 

@@ -98,8 +98,6 @@ def _trim_unsigned(connection: sa.Connection) -> None:
         .where(~rejections.c.signed)
         .subquery()
     )
-    excess = sa.select(ranked.c.id).where(
-        (ranked.c.place > UNSIGNED_ROWS) | (ranked.c.total > UNSIGNED_BYTES)
-    )
+    excess = sa.select(ranked.c.id).where((ranked.c.place > UNSIGNED_ROWS) | (ranked.c.total > UNSIGNED_BYTES))
     unlocked = sa.select(rejections.c.id).where(rejections.c.id.in_(excess)).with_for_update(skip_locked=True)
     connection.execute(sa.delete(rejections).where(rejections.c.id.in_(unlocked)))

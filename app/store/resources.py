@@ -67,10 +67,7 @@ def look_up(wanted: list[list[Name]]) -> list[dict[str, Row]]:
     """The stored rows for each list of names, by key."""
     keys = [[name.key for name in names] for names in wanted]
     with single_statement() as connection:
-        rows = {
-            row.key: row
-            for row in connection.execute(_BY_KEY, {"keys": [key for own in keys for key in own]})
-        }
+        rows = {row.key: row for row in connection.execute(_BY_KEY, {"keys": [key for own in keys for key in own]})}
     return [{key: rows[key] for key in own if key in rows} for own in keys]
 
 
@@ -113,9 +110,7 @@ def _row(name: Name, **more: object) -> dict[str, object]:
 
 def _keeping_newest_marks(insert: bulk.Insert) -> sa.Executable:
     old, new = resources.c, insert.excluded
-    newest = {
-        name: sa.case((new[name] > old[name], new[name]), else_=old[name]) for name in ("deleted", "created")
-    }
+    newest = {name: sa.case((new[name] > old[name], new[name]), else_=old[name]) for name in ("deleted", "created")}
     return insert.on_conflict_do_update(index_elements=["key"], set_={**newest, "touched_at": new.touched_at})
 
 

@@ -61,8 +61,7 @@ def _as_handlers_see_it(event: Claimed, stored: list[Row]) -> Event:
         key=event.key,
         payload=strict_json.loads(claims.body_of(event)),
         resources=[
-            Resource(row.type, row.id, row.data, resources.file(row.key) if row.has_file else None)
-            for row in stored
+            Resource(row.type, row.id, row.data, resources.file(row.key) if row.has_file else None) for row in stored
         ],
         received_at=event.received_at,
         attempt=event.attempts + 1,
@@ -84,10 +83,6 @@ def _run_handlers(connection: sa.Connection, event: Event) -> Ending:
     detail = f"Ran {', '.join(map(name_of, handlers))}." if handlers else "No handler matches this event."
     if event.test:
         connection.rollback()
-        writes = [
-            " ".join(sql.split())
-            for sql in writes
-            if sql.lstrip()[:6].upper() in ("INSERT", "UPDATE", "DELETE")
-        ]
+        writes = [" ".join(sql.split()) for sql in writes if sql.lstrip()[:6].upper() in ("INSERT", "UPDATE", "DELETE")]
         detail += "\n".join([f" Test mode: {len(writes)} database write(s) rolled back.", *writes])
     return Ending(detail=detail)

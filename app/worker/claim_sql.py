@@ -10,48 +10,59 @@ from app.models import events
 
 COLUMNS = [column for column in events.c if column.name not in ("body", "origin", "history")]
 
-_DUE = """
-SELECT id FROM events AS event
-WHERE step = :step AND provider = :provider AND source = :source AND due_at <= :now
-  AND (subject IS NULL OR {its_turn})
-ORDER BY due_at, id LIMIT :limit
-"""
-
-# Events about one subject take turns. That makes one API call for a burst, and no race between handlers.
-_NONE_RUNNING = """NOT EXISTS (
-    SELECT 1 FROM events AS other
-    WHERE other.subject = event.subject AND other.provider = :provider AND other.source = :source
-      AND other.step = :step AND other.lease_until IS NOT NULL
-)"""
-
-# Handlers also go in order, except past an event that is waiting to be retried.
-_NONE_AHEAD = """NOT EXISTS (
-    SELECT 1 FROM events AS other
-    WHERE other.subject = event.subject AND other.provider = :provider AND other.source = :source
-      AND other.step IS NOT NULL AND other.id < event.id
-      AND (other.attempts = 0 OR other.lease_until IS NOT NULL OR other.due_at <= :now)
-)"""
-
 _CLAIM = """
 UPDATE events SET due_at = NULL, claim = :token, lease_until = :until
-WHERE {chosen}
+WHERE {chosen} AND claim IS NULL AND step = :step
 RETURNING {columns}, CASE WHEN length(body) <= {large} THEN body END AS body
 """
 
-# A finished event with no error was either handled, or superseded by a revision higher still.
-SUPERSEDED = sa.text("""
-SELECT id FROM events AS event WHERE id IN :ids AND EXISTS (
-    SELECT 1 FROM events AS other
-    WHERE other.subject = event.subject AND other.provider = event.provider AND other.source = event.source
-      AND other.revision > event.revision AND other.step IS NULL AND other.error IS NULL
-    LIMIT 1 OFFSET 0  -- keeps PostgreSQL from making this a join, which old statistics would plan badly
-)""").bindparams(sa.bindparam("ids", expanding=True))
+# Only the front of the line is looked at, so a long run of events that must wait costs little.
+_READY = """
+SELECT id FROM (
+    SELECT id, subject FROM events
+    WHERE step = :step AND provider = :provider AND source = :source AND due_at <= :now
+    ORDER BY due_at, id LIMIT 200
+) AS event
+WHERE subject IS NULL OR {its_turn}
+LIMIT :limit
+"""
+
+# Events about one subject take turns. That makes one API call for a burst, and no race between handlers.
+_FIRST_OTHER = """(
+    SELECT id FROM events AS other
+    WHERE other.subject = event.subject AND other.provider = :provider AND other.source = :source
+      AND other.{column} IS NOT NULL {more}
+    ORDER BY other.{column}, other.id LIMIT 1
+)"""
+_NEXT_IN_LINE = _FIRST_OTHER.format(column="due_at", more="")
+_BEING_FETCHED = _FIRST_OTHER.format(column="lease_until", more="AND other.step = 'fetch'")
+_IN_THE_WAY = _FIRST_OTHER.format(column="lease_until", more="AND (other.step = 'handle' OR other.id < event.id)")
+_ITS_TURN = {"fetch": f"{_BEING_FETCHED} IS NULL", "handle": f"id = {_NEXT_IN_LINE} AND {_IN_THE_WAY} IS NULL"}
+
+# A backlog appears faster than PostgreSQL's statistics follow, so leave its planner only the ordered indexes.
+PREPARE_POSTGRESQL = sa.text("""
+SET LOCAL enable_sort = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_seqscan = off; SET LOCAL jit = off;
+SET LOCAL idle_in_transaction_session_timeout = '10s'
+""")
 
 
 @functools.cache
 def claim(step: str, postgresql: bool) -> sa.Executable:
-    due = _DUE.format(its_turn=f"{_NONE_RUNNING} AND {_NONE_AHEAD}" if step == "handle" else _NONE_RUNNING)
-    chosen = f"id = ANY (ARRAY({due} FOR UPDATE SKIP LOCKED))" if postgresql else f"id IN ({due})"
+    ready = _READY.format(its_turn=_ITS_TURN[step])
+    if postgresql:  # where workers claim at the same time, none waits for another
+        chosen = f"id = ANY (ARRAY(SELECT id FROM events WHERE id = ANY (ARRAY({ready})) FOR UPDATE SKIP LOCKED))"
+    else:
+        chosen = f"id IN ({ready})"
     sql = _CLAIM.format(chosen=chosen, columns=", ".join(column.name for column in COLUMNS), large=LARGE)
-    typed = sa.text(sql).bindparams(sa.bindparam("now", type_=UtcTime), sa.bindparam("until", type_=UtcTime))
-    return typed.columns(*COLUMNS, events.c.body)
+    times = sa.bindparam("now", type_=UtcTime), sa.bindparam("until", type_=UtcTime)
+    return sa.text(sql).bindparams(*times).columns(*COLUMNS, events.c.body)
+
+
+# A finished event with no error was either handled, or superseded by a revision higher still.
+SUPERSEDED = sa.text("""
+SELECT id FROM events AS event WHERE id IN :ids AND revision < (
+    SELECT other.revision FROM events AS other
+    WHERE other.subject = event.subject AND other.provider = event.provider AND other.source = event.source
+      AND other.revision IS NOT NULL AND other.step IS NULL AND other.error IS NULL
+    ORDER BY other.revision DESC LIMIT 1
+)""").bindparams(sa.bindparam("ids", expanding=True))

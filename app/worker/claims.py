@@ -17,7 +17,7 @@ import sqlalchemy as sa
 from app import queue
 from app.config import Source, settings
 from app.lib import logs, times
-from app.lib.text import clip
+from app.lib.text import clip, digest
 from app.models import Row, db, events
 from app.store import counts
 from app.store.database import on_postgresql, process_name, single_statement
@@ -41,16 +41,12 @@ class Ending:
 
 def take(step: str, source: Source, limit: int) -> Sequence[Claimed]:
     """Claim the source's longest-waiting events. The caller must `drop` each."""
-    values = {
-        "step": step,
-        "provider": source.provider,
-        "source": source.name,
-        "limit": limit,
-        "now": times.now(),
-    }
+    values = {"step": step, "provider": source.provider, "source": source.name, "limit": limit, "now": times.now()}
     values |= {"token": f"{process_name()}:{uuid.uuid4().hex[:12]}", "until": _lease_end()}
     try:
-        with single_statement() as connection:
+        with db.engine.begin() as connection:
+            if on_postgresql():
+                connection.execute(claim_sql.PREPARE_POSTGRESQL)
             claimed = connection.execute(claim_sql.claim(step, on_postgresql()), values).all()
     except sa.exc.IntegrityError:  # another worker began handling the same subject this instant
         return []
@@ -69,9 +65,7 @@ def renew() -> None:
         ours = sa.select(events.c.id).where(events.c.id.in_(mine), events.c.claim.in_(set(mine.values())))
         ours = ours.with_for_update(skip_locked=True, key_share=True)
         with db.engine.begin() as connection:
-            connection.execute(
-                sa.update(events).where(events.c.id.in_(ours)).values(lease_until=_lease_end())
-            )
+            connection.execute(sa.update(events).where(events.c.id.in_(ours)).values(lease_until=_lease_end()))
 
 
 def body_of(event: Claimed) -> bytes:
@@ -101,11 +95,10 @@ def settle(connection: sa.Connection, event: Claimed, ending: Ending) -> str:
     """End the attempt. Returns done, superseded, retry or failed; or "lapsed", and then do not commit."""
     number, schedule = event.attempts + 1, settings().retry_schedule
     error = ending.error and clip(settings().redact(ending.error), 1000)
-    outcome = (
-        ending.outcome if ending.outcome != "error" else "retry" if number <= len(schedule) else "failed"
-    )
+    outcome = ending.outcome if ending.outcome != "error" else "retry" if number <= len(schedule) else "failed"
     if outcome == "retry":
-        delay = schedule[number - 1] * random.uniform(1, 1.2)
+        # Events about one subject get the same jitter, so that they keep their order and share a call.
+        delay = schedule[number - 1] * random.Random(digest(f"{event.subject or event.id} {number}")).uniform(1, 1.2)
         after: dict[str, object] = {"due_at": times.now() + timedelta(seconds=delay)}
     else:
         after = {"state": outcome, "step": None}
@@ -130,9 +123,7 @@ def next_due(step: str, source: Source, after: datetime | None = None) -> dateti
     line = (events.c.step == step) & (events.c.provider == source.provider) & (events.c.source == source.name)
     waiting = events.c.due_at > after if after else events.c.due_at.is_not(None)
     with single_statement() as connection:
-        return connection.scalar(
-            sa.select(events.c.due_at).where(line, waiting).order_by(events.c.due_at).limit(1)
-        )
+        return connection.scalar(sa.select(events.c.due_at).where(line, waiting).order_by(events.c.due_at).limit(1))
 
 
 def set_alarm(step: str, source: Source, after: datetime) -> None:

@@ -94,6 +94,7 @@ def _ask_provider(fetcher: Fetcher) -> None:
 
 
 def _save(group: list[Fetcher]) -> list[None]:
+    group = sorted(group, key=lambda fetcher: fetcher.event.id)
     failed = [(fetcher, fetcher.failure) for fetcher in group if fetcher.failure]
     with db.engine.begin() as connection:
         copies = [copy for fetcher in group for copy in fetcher.copies.values()]
@@ -117,12 +118,7 @@ def _save(group: list[Fetcher]) -> list[None]:
 
 def _link(connection: sa.Connection, group: list[Fetcher]) -> None:
     links = [
-        {
-            "event_id": f.event.id,
-            "resource_key": name.key,
-            "resource_id": short(name.id),
-            "position": position,
-        }
+        {"event_id": f.event.id, "resource_key": name.key, "resource_id": short(name.id), "position": position}
         for f in group
         for position, name in enumerate(f.names)
     ]
@@ -146,6 +142,4 @@ def _pass_on(connection: sa.Connection, group: list[Fetcher]) -> None:
 def _call_counts(group: list[Fetcher]) -> Iterator[counts.Count]:
     for fetcher in group:
         for call in fetcher.api.calls:
-            yield counts.Count(
-                "api_calls", fetcher.source.provider, fetcher.source.name, str(call["status"] or "none")
-            )
+            yield counts.Count("api_calls", fetcher.source.provider, fetcher.source.name, str(call["status"] or "none"))

@@ -14,6 +14,7 @@ from flask import current_app
 
 from app.config import Source
 from app.lib import times
+from app.models import Row
 from app.providers import PROVIDERS
 from app.providers.api import Api, ApiError
 from app.providers.base import Json, Ref
@@ -80,12 +81,9 @@ class Fetcher:
             return None
         involved = [name, owner_name] if owner_name else [name]
         rows = current_app.extensions["look_up"].submit(involved).result()  # one query for many threads
-        for each in involved:
-            if row := rows.get(each.key):
-                created = max([row.created, *(mark.created for mark in self.marks if mark.name == each)])
-                if row.deleted > created:
-                    self.copies.pop(name, None)
-                    return None
+        if any(self._is_gone(each, rows.get(each.key)) for each in involved):
+            self.copies.pop(name, None)
+            return None
         if (row := rows.get(name.key)) and row.as_of and row.as_of >= self.event.fresh_after:
             if owner_name and not row.owner:
                 self.copies[name] = Copy(name, row.data, row.as_of, resources.file(name.key), owner_name)
@@ -95,12 +93,15 @@ class Fetcher:
         self.copies[name] = replace(fresh, owner=owner_name) if owner_name else fresh
         return fresh.data
 
+    def _is_gone(self, name: Name, row: Row | None) -> bool:
+        """Deleted, and neither a stored event nor this one has created it since."""
+        ours = [mark.created for mark in self.marks if mark.name == name]
+        return row is not None and row.deleted > max([row.created, *ours])
+
     def _call_once(self, turn: _Turn, name: Name, call: Call) -> Copy:
         if turn.copy and turn.copy.as_of >= self.event.fresh_after:
             return turn.copy
-        if (
-            turn.error and turn.failed_at >= self.started
-        ):  # it failed while we waited; that is our attempt too
+        if turn.error and turn.failed_at >= self.started:  # it failed while we waited; that is our attempt too
             raise ApiError(*turn.error)
         began = times.now()
         try:

@@ -12,14 +12,13 @@ from flask.ctx import AppContext
 
 from app import queue
 from app.config import Source, settings
-from app.lib import times
+from app.lib import stop, times
 from app.models import db
 from app.store import resources
 from app.store.database import single_statement
 from app.worker import claims, time_limit
 from app.worker.attempt import attempt
 from app.worker.claims import Claimed
-from app.worker.process import stopping
 
 MAX_CLAIM = 32
 TURN_SECONDS = 0.5  # then the source goes to the back of the queue, so that a backlog delays no other
@@ -28,16 +27,18 @@ TURN_SECONDS = 0.5  # then the source goes to the back of the queue, so that a b
 def run(provider: str, name: str) -> None:
     if not (source := settings().sources.get((provider, name))):
         return
-    end, limit = time.monotonic() + TURN_SECONDS, 1  # claims grow only while handlers prove quick
-    while time.monotonic() < end and not stopping.is_set():
+    end = time.monotonic() + TURN_SECONDS
+    limit, growth = 1, 4  # claims grow only while handlers prove quick and there is enough to claim
+    while time.monotonic() < end and not stop.asked:
         now = times.now()
         if not (claimed := claims.take("handle", source, limit)):
             claims.set_alarm("handle", source, after=now)
             return
-        if limit == 1:
+        if limit == 1 and growth > 1:
             queue.enqueue("handle", source)  # an idle process can start on the rest
         _work_through(source, claimed)
-        limit = min(len(claimed) * 4, MAX_CLAIM)
+        growth = growth if len(claimed) == limit else 1
+        limit = min(len(claimed) * growth, MAX_CLAIM)
     queue.enqueue("handle", source)
 
 

@@ -7,6 +7,7 @@ import threading
 import time
 from contextlib import suppress
 from types import TracebackType
+from typing import Any
 
 from flask import Flask
 from redis import RedisError
@@ -17,12 +18,9 @@ from rq.serializers import JSONSerializer
 
 from app import queue
 from app.config import settings
-from app.lib import logs
+from app.lib import logs, stop
 from app.store.database import describe
 from app.worker import claims, fetch
-
-STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
-stopping = threading.Event()
 
 
 class Worker(SimpleWorker):
@@ -32,37 +30,32 @@ class Worker(SimpleWorker):
 
     def request_stop(self, signum: int, frame: object) -> None:
         # RQ abandons its job on a second signal, and Heroku sends every process several.
-        if not stopping.is_set():
-            stopping.set()
+        if not stop.asked:
+            stop.ask()
             self._stop_requested = True
             if self.get_state() == "idle":
                 raise StopRequested
 
-    def dequeue_job_and_maintain_ttl(self, timeout: int | None, max_idle_time: int | None = None):  # type: ignore[no-untyped-def]
-        return None if stopping.is_set() else super().dequeue_job_and_maintain_ttl(timeout, max_idle_time)
+    def dequeue_job_and_maintain_ttl(self, timeout: int | None, max_idle_time: int | None = None) -> Any:
+        return None if stop.asked else super().dequeue_job_and_maintain_ttl(timeout, max_idle_time)
 
     def subscribe(self) -> None:
         """RQ's remote commands would take another of the 20 connections that small plans allow."""
 
 
 def work(app: Flask, step: str) -> None:
-    for number in STOP_SIGNALS:
-        signal.signal(number, lambda *_: stopping.set())
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+    stop.on_signals()
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, stop.SIGNALS)
     for name in ("rq.worker", "rq.job"):  # the supervisor reports Redis's faults, once
         logging.getLogger(name).disabled = True
     threading.Thread(target=_keep_claims, args=(app, os.getppid()), daemon=True).start()
     with app.app_context():
-        while not stopping.is_set():
+        while not stop.asked:
             with suppress(RedisError, StopRequested), queue.connect(settings(), timeout=20) as redis:
                 Worker(
-                    [step],
-                    connection=redis,
-                    serializer=JSONSerializer,
-                    worker_ttl=20,
-                    exception_handlers=_report,
+                    [step], connection=redis, serializer=JSONSerializer, worker_ttl=20, exception_handlers=_report
                 ).work()
-            stopping.wait(0.5)
+            time.sleep(0 if stop.asked else 0.5)
         fetch.wait_for_threads()
 
 
@@ -75,7 +68,7 @@ def _keep_claims(app: Flask, supervisor: int) -> None:
     with app.app_context():
         while True:
             time.sleep(min(settings().lease_seconds / 4, 2))
-            if os.getppid() != supervisor and not stopping.is_set():
+            if os.getppid() != supervisor and not stop.asked:
                 os.kill(os.getpid(), signal.SIGTERM)
             try:
                 claims.renew()

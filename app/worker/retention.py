@@ -22,10 +22,7 @@ def prune() -> bool:
     )
     old_events = events.c.received_at < cutoff, events.c.fresh_after < cutoff  # a replay restarts the clock
     deleted = [
-        *(
-            _delete(events.c.id, events.c.state == state, *old_events)
-            for state in ("done", "superseded", DISCARDED)
-        ),
+        *(_delete(events.c.id, events.c.state == state, *old_events) for state in ("done", "superseded", DISCARDED)),
         _delete(rejections.c.id, rejections.c.last_at < cutoff),
         _delete(
             resources.c.key,

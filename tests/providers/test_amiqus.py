@@ -20,9 +20,7 @@ def test_what_is_fetched_and_that_it_waits_a_second(live):
     bodies = [
         event("case.approved", {"case": {"id": 1, **elsewhere}, "client": {"id": 2, **elsewhere}}),
         event("record.created", {"record": {"id": 3, "type": "organisation"}, "organisation": {"id": 4}}),
-        event(
-            "form.sent", {"form": {"reference": "f"}, "client": {"id": 5}, "record": {"id": 6}, "case": None}
-        ),
+        event("form.sent", {"form": {"reference": "f"}, "client": {"id": 5}, "record": {"id": 6}, "case": None}),
         event("record.updated", {"record": {"id": 7}, "case": {"id": None, "show": None}}),
         event("ping", ["ping"]),
     ]
@@ -30,15 +28,7 @@ def test_what_is_fetched_and_that_it_waits_a_second(live):
     for body in bodies:
         live.post(body, "amiqus")
     live.settle()
-    paths = [
-        "cases/1",
-        "clients/2",
-        "organisations/4",
-        "clients/5",
-        "clients/5/forms/f",
-        "records/6",
-        "records/7",
-    ]
+    paths = ["cases/1", "clients/2", "organisations/4", "clients/5", "clients/5/forms/f", "records/6", "records/7"]
     assert sorted(live.api.paths()) == sorted(f"/amiqus/api/v2/{path}" for path in paths)
     assert len(live.effects()) == 5 and min(call.at for call in live.api.calls) >= before + 1
 
@@ -57,10 +47,7 @@ def test_team_id_picks_the_source_of_that_name(lite):
     lite.configure(**source_settings("amiqus", lite.api.url, "12345"))
     for team, source in (("12345", "12345"), ("999", "default")):
         _, body, headers = lite.signed(sandbox.sample("amiqus"), "amiqus", source)
-        assert (
-            lite.client.post(f"/webhooks/amiqus?team_id={team}", data=body, headers=headers).status_code
-            == 200
-        )
+        assert lite.client.post(f"/webhooks/amiqus?team_id={team}", data=body, headers=headers).status_code == 200
         assert lite.events()[-1]["source"] == source
 
 
@@ -84,9 +71,10 @@ def test_the_pdf_is_kept_downloadable_and_erased_with_its_client(live, names_its
 def test_the_pdf_is_off_by_default(lite):
     lite.configure(AMIQUS_DOWNLOAD_PDF=None)
     lite.start_worker()
-    assert [
-        r.type for r in lite.handled(sandbox.sample("amiqus", "record.finished"), "amiqus")["resources"]
-    ] == ["client", "record"]
+    assert [r.type for r in lite.handled(sandbox.sample("amiqus", "record.finished"), "amiqus")["resources"]] == [
+        "client",
+        "record",
+    ]
 
 
 def test_a_deleted_form_is_erased(live):

@@ -28,9 +28,7 @@ def test_what_is_fetched(live, type, resources):
     done = live.handled(body, "chameleon")
     assert [resource.type for resource in done["resources"]] == resources
     assert all("id" in resource.data for resource in done["resources"])  # no wrapper
-    assert [call.headers["X-Account-Secret"] for call in live.api.calls] == [TOKEN] * len(
-        set(resources) - {"response"}
-    )
+    assert [call.headers["X-Account-Secret"] for call in live.api.calls] == [TOKEN] * len(set(resources) - {"response"})
 
 
 def test_the_bodys_id_is_the_key_and_not_the_unsigned_header(live):
@@ -55,17 +53,13 @@ def test_data_goes_in_with_the_secret_in_a_header_and_a_warning_for_long_values(
         assert "id" in chameleon.send("companies", {"uid": "8"})["company"]
         assert "id" in chameleon.send("events", {"uid": "7", "name": "Gave"})["event"]
     assert lite.api.state.received[0] == {"profiles": profile}
-    assert lite.api.paths() == [
-        f"/chameleon/v3/observe/hooks/{hook}" for hook in ("profiles", "companies", "events")
-    ]
+    assert lite.api.paths() == [f"/chameleon/v3/observe/hooks/{hook}" for hook in ("profiles", "companies", "events")]
     assert [message.split()[1] for message in caplog.messages] == ["property=notes.1.long"]
 
 
 def test_subscribing_twice_makes_one_webhook(lite):
     lite.configure(CHAMELEON_SECRET=None)
-    outputs = [
-        lite.cli("chameleon", "subscribe", "https://example.org", "--event", "ping").stdout for _ in range(2)
-    ]
+    outputs = [lite.cli("chameleon", "subscribe", "https://example.org", "--event", "ping").stdout for _ in range(2)]
     assert [hook["uid"] for hook in lite.api.state.subscriptions["chameleon"]] == [URL]
     assert "CHAMELEON_SECRET=" in outputs[0] and "Already subscribed" in outputs[1]
     assert URL in lite.cli("chameleon", "subscriptions").stdout

@@ -12,10 +12,7 @@ HEADER, URL = "Chariot-Webhook-Signature", "https://example.org/webhooks/chariot
 
 def test_each_kind_of_object_is_fetched_from_its_own_path(live):
     for kind in (*OBJECTS, "connection"):
-        live.post(
-            {**sandbox.sample("chariot"), "category": f"{kind}.updated", "associated_object_id": "7"},
-            "chariot",
-        )
+        live.post({**sandbox.sample("chariot"), "category": f"{kind}.updated", "associated_object_id": "7"}, "chariot")
     live.settle()
     assert sorted(live.api.paths()) == sorted(f"/chariot/v1/{kind}s/7" for kind in OBJECTS)
     assert [list(seen["resources"]) for seen in live.effects()] == [[kind] for kind in OBJECTS] + [[]]

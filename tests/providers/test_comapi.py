@@ -63,9 +63,7 @@ def test_only_message_statuses_are_superseded(live):
         "message.sent",
         "message.read",
     ]
-    assert (
-        live.handled(event("message.delivered", {"id": "m"}, revision=4), "comapi")["state"] == "superseded"
-    )
+    assert live.handled(event("message.delivered", {"id": "m"}, revision=4), "comapi")["state"] == "superseded"
     assert live.handled(event("profile.update", {"id": "m"}, revision=1), "comapi")["state"] == "done"
 
 
@@ -120,9 +118,9 @@ def test_subscribe_makes_a_secret_once_and_then_updates(lite):
         {"type": "message.read", "filters": [{"name": "channel", "value": "sms"}]},
     ]
     assert "Updated" in lite.cli(*words, "--batch-size", 500, "--batch-timeout", 60).stdout
-    assert [
-        (h["batch"], h["maxBatchSize"], h["batchTimeout"]) for h in lite.api.state.subscriptions["comapi"]
-    ] == [(True, 500, 60)]
+    assert [(h["batch"], h["maxBatchSize"], h["batchTimeout"]) for h in lite.api.state.subscriptions["comapi"]] == [
+        (True, 500, 60)
+    ]
     listed = lite.cli("comapi", "subscriptions").stdout
     assert URL in listed and hook["secret"] not in listed
     assert lite.cli(*words, "--filter", "teamId=1").exit_code == 2

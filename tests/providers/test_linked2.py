@@ -24,9 +24,7 @@ def test_both_readings_of_the_key_verify_and_decoding_is_strict(lite):
         assert lite.post(b"%d" % number, "linked2", headers=headers).json["accepted"] == 1
     lite.configure(LINKED2_SECRET="ab!!cd")  # a lenient decoder would make a key of three bytes from this
     assert (
-        lite.post(
-            b"1", "linked2", headers={"X-shop-Hmac-Sha256": digest(base64.b64decode("abcd"), b"1")}
-        ).status_code
+        lite.post(b"1", "linked2", headers={"X-shop-Hmac-Sha256": digest(base64.b64decode("abcd"), b"1")}).status_code
         == 404
     )
 
@@ -35,9 +33,7 @@ def test_any_json_value_is_one_event_typed_by_its_topic(live):
     values = [[1, 2], "text", 0, None, {"data": {"id": "no type"}}]
     for value in values:
         assert live.handled(value, "linked2", type="thing/happened")["resources"] == []
-    assert [(seen["type"], seen["payload"]) for seen in live.effects()] == [
-        ("thing/happened", v) for v in values
-    ]
+    assert [(seen["type"], seen["payload"]) for seen in live.effects()] == [("thing/happened", v) for v in values]
     answer = live.post({}, "linked2", headers={"X-shop-Topic": None})
     assert (answer.status_code, answer.json["error"]) == (404, "unreadable")
 
@@ -65,18 +61,13 @@ def test_an_id_header_is_the_key_with_no_window(lite):
 
 def test_the_customer_is_checked_when_both_sides_have_one(lite):
     def error(number, **headers):
-        sent = {
-            "X-shop-customerIdentfier": None,
-            **{f"X-shop-{name}": value for name, value in headers.items()},
-        }
+        sent = {"X-shop-customerIdentfier": None, **{f"X-shop-{name}": value for name, value in headers.items()}}
         return lite.post(number, "linked2", headers=sent).json.get("error")
 
     assert error(1, customerIdentfier="anyone") is None
     lite.configure(LINKED2_CUSTOMER="ours")
     assert [error(2), error(3, customerIdentfier="ours"), error(4, customerIdentifier="ours")] == [None] * 3
-    assert [error(5, customerIdentfier="theirs"), error(6, customerIdentifier="theirs")] == [
-        "wrong_customer"
-    ] * 2
+    assert [error(5, customerIdentfier="theirs"), error(6, customerIdentifier="theirs")] == ["wrong_customer"] * 2
 
 
 @pytest.mark.parametrize(
@@ -87,22 +78,14 @@ def test_the_customer_is_checked_when_both_sides_have_one(lite):
     ],
 )
 def test_an_onboarded_pipeline_takes_the_guides_headers(lite, tmp_path, preset, signature, topic, customer):
-    printed = lite.cli(
-        "linked2", "onboard", "--client", preset, "--headers", preset, "--customer", "a.example"
-    ).stdout
+    printed = lite.cli("linked2", "onboard", "--client", preset, "--headers", preset, "--customer", "a.example").stdout
     (tmp_path / "new.env").write_text(printed)
     lite.configure(**(settings := read_file(tmp_path / "new.env")))
     key = base64.b64decode(settings["LINKED2__PIPELINE2__SECRET"])
     url = printed.splitlines()[1].removeprefix(f"# {lite.url}")
-    headers = {
-        signature: digest(key, b"{}"),
-        topic: "orders/create",
-        customer: "a.example",
-        "X-shopify-test": "true",
-    }
+    headers = {signature: digest(key, b"{}"), topic: "orders/create", customer: "a.example", "X-shopify-test": "true"}
     assert (
-        lite.client.post(url, data=b"{}", headers={**headers, customer: "b.example"}).json["error"]
-        == "wrong_customer"
+        lite.client.post(url, data=b"{}", headers={**headers, customer: "b.example"}).json["error"] == "wrong_customer"
     )
     assert lite.client.post(url, data=b"{}", headers=headers).json["accepted"] == 1
     assert [(e["source"], e["type"], e["test"]) for e in lite.events()] == [
@@ -135,9 +118,7 @@ def test_json_api_resources_come_from_the_body_and_only_a_link_under_the_api_is_
     done = live.handled(
         {"data": {"type": "orders", "id": "9"}, "links": {"self": {"href": f"{api}/orders/9"}}}, "linked2"
     )
-    assert (
-        live.api.paths() == ["/linked2/orders/9"] and "total-price" in done["resources"][0].data["attributes"]
-    )
+    assert live.api.paths() == ["/linked2/orders/9"] and "total-price" in done["resources"][0].data["attributes"]
 
 
 def test_in_test_mode_writes_are_rolled_back_and_the_page_says_which(stack):

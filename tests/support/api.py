@@ -47,9 +47,7 @@ class Api:
         return [call.path for call in self.calls if containing in call.path]
 
     def _note(self):
-        self.calls.append(
-            Call(time.time(), request.method, request.environ["RAW_URI"], dict(request.headers))
-        )
+        self.calls.append(Call(time.time(), request.method, request.environ["RAW_URI"], dict(request.headers)))
 
     def _thing(self, id):
         reply = self.scripts[id].pop(0) if self.scripts[id] else {"id": id}

@@ -58,16 +58,11 @@ def event(**fields):
 
 
 def record(event, note=None):
-    seen = {
-        name: getattr(event, name)
-        for name in ("provider", "source", "type", "key", "payload", "attempt", "test")
-    }
+    seen = {name: getattr(event, name) for name in ("provider", "source", "type", "key", "payload", "attempt", "test")}
     seen |= {"resources": {r.type: r.data for r in reversed(event.resources)}, "note": note}
     seen["files"] = [len(r.file) for r in event.resources if r.file]
     insert = "INSERT INTO effects SELECT count(*), :id, :provider, :seen FROM effects"
-    db.session.execute(
-        sa.text(insert), {"id": event.id, "provider": event.provider, "seen": json.dumps(seen)}
-    )
+    db.session.execute(sa.text(insert), {"id": event.id, "provider": event.provider, "seen": json.dumps(seen)})
 
 
 @on("*", "*")

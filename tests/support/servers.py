@@ -105,17 +105,7 @@ class Postgres(Server):
             shutil.chown(self.folder, "nobody")
         initdb = [postgres_folder() / "initdb", "-D", self.folder, "-U", "test", "-A", "trust", "-E", "UTF8"]
         subprocess.run([*initdb, "--locale=C", "--no-sync"], check=True, stdout=subprocess.DEVNULL, **options)
-        command = [
-            postgres_folder() / "postgres",
-            "-D",
-            self.folder,
-            "-h",
-            "127.0.0.1",
-            "-p",
-            self.port,
-            "-k",
-            "",
-        ]
+        command = [postgres_folder() / "postgres", "-D", self.folder, "-h", "127.0.0.1", "-p", self.port, "-k", ""]
         super().__init__([*command, "-c", "timezone=Asia/Kolkata"], **options)  # nothing may assume UTC
 
     def ready(self):

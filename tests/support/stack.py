@@ -34,8 +34,9 @@ def secret_of(provider):
 
 def source_settings(provider, api, name="default"):
     prefix = (f"{provider}_" if name == "default" else f"{provider}__{name}__").upper()
-    own = {"SECRET": secret_of(provider + name), "API_TOKEN": TOKEN, "API_RATE": "0"}
-    own |= {"API_URL": sandbox.api_url(provider, api), **getattr(sandbox.stand_in(provider), "SETTINGS", {})}
+    own = {"SECRET": secret_of(provider + name), "API_RATE": "0", **sandbox.source_settings(provider, api, TOKEN)}
+    if provider == "acme":
+        own |= {"API_URL": f"{api}/acme", "API_TOKEN": TOKEN}
     if "ID" in own and name != "default":
         own["ID"] = name
     return {prefix + setting: value for setting, value in own.items()}
@@ -128,11 +129,7 @@ class Stack:
         """The path, bytes and headers of a correct delivery."""
         raw = body if isinstance(body, bytes) else json.dumps(body).encode()
         source, type = self.source(provider, name), type or sandbox.types(provider)[0]
-        return (
-            PROVIDERS[provider].path(source),
-            raw,
-            PROVIDERS[provider].sign(source, raw, at or times.now(), type),
-        )
+        return (PROVIDERS[provider].path(source), raw, PROVIDERS[provider].sign(source, raw, at or times.now(), type))
 
     def post(self, body, provider="acme", name="default", headers=None, **signing):
         """Through the app in this process. `headers` go over the correct ones; None removes one."""
@@ -163,9 +160,7 @@ class Stack:
 
     def sql(self, statement, **values):
         with self.app.app_context(), db.engine.begin() as connection:
-            result = connection.execute(
-                sa.text(statement) if isinstance(statement, str) else statement, values
-            )
+            result = connection.execute(sa.text(statement) if isinstance(statement, str) else statement, values)
             return result.all() if result.returns_rows else None
 
     def count(self, table, where="1 = 1"):

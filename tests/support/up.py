@@ -14,9 +14,7 @@ class Up(Server):
         self.folder, self.port, self.receiver = folder, free_port(), [receiver, *options]
         self.url, self.env = f"http://127.0.0.1:{self.port}", {**BARE_ENVIRONMENT, **env}
         self.last_line = "Logs are in" if "--demo" in options else "Dashboard"
-        super().__init__(
-            [*self.receiver, "up", "--port", self.port], folder / "output", cwd=folder, env=self.env
-        )
+        super().__init__([*self.receiver, "up", "--port", self.port], folder / "output", cwd=folder, env=self.env)
 
     def start(self):
         self.log.write_text("")
@@ -37,9 +35,7 @@ class Up(Server):
     def run(self, *words):
         """In a second terminal."""
         command = [*self.receiver, *map(str, words)]
-        return subprocess.run(
-            command, cwd=self.folder, env=self.env, capture_output=True, text=True, timeout=60
-        )
+        return subprocess.run(command, cwd=self.folder, env=self.env, capture_output=True, text=True, timeout=60)
 
     def stop(self, ctrl_c=True):
         family = self.family()

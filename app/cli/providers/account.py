@@ -54,9 +54,7 @@ class Account:
             raise click.BadParameter(
                 "give the receiver's public address, such as https://example.org", param_hint="URL"
             )
-        return (
-            url if parts.path.strip("/") or parts.query else url.rstrip("/") + self.provider.path(self.source)
-        )
+        return url if parts.path.strip("/") or parts.query else url.rstrip("/") + self.provider.path(self.source)
 
     def get(self, *path: str, **query: object) -> Any:
         return self._call("GET", url_of(self.source, *path) + (f"?{urlencode(query)}" if query else ""))
@@ -84,9 +82,7 @@ class Account:
 
     def backfill(self, pages: Iterable[list[tuple[Any, datetime | None]]]) -> None:
         if not self.secret:
-            raise click.ClickException(
-                f"Set {self.source.prefix}SECRET first: without it the source does not exist."
-            )
+            raise click.ClickException(f"Set {self.source.prefix}SECRET first: without it the source does not exist.")
         total = Counter({"added": 0, "already stored": 0})
         for number, found in enumerate(pages, 1):
             total.update(recovery.backfill(self.source, found))

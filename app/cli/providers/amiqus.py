@@ -54,9 +54,7 @@ def subscriptions(name: str) -> None:
 
 
 @group.command()
-@click.option(
-    "--webhook", "ids", multiple=True, help="A webhook's id.  [default: those with this source's secret]"
-)
+@click.option("--webhook", "ids", multiple=True, help="A webhook's id.  [default: those with this source's secret]")
 @common.source_option
 @common.with_app
 def backfill(ids: tuple[str, ...], name: str) -> None:
@@ -67,23 +65,13 @@ def backfill(ids: tuple[str, ...], name: str) -> None:
 
 def _missed(account: Account, ids: tuple[str, ...]) -> Iterator[list[tuple[Any, datetime | None]]]:
     # The team's other webhooks feed other systems, whose failures are not ours to make up for.
-    ours = ids or [
-        str(hook.get("id")) for hook in _webhooks(account) if hook.get("secret") in account.source.secrets
-    ]
+    ours = ids or [str(hook.get("id")) for hook in _webhooks(account) if hook.get("secret") in account.source.secrets]
     if not ours:
-        raise click.ClickException(
-            f"No webhook at Amiqus has {account.source.prefix}SECRET. Name one with --webhook."
-        )
+        raise click.ClickException(f"No webhook at Amiqus has {account.source.prefix}SECRET. Name one with --webhook.")
     for id in ours:
         for page in _pages(account, "webhooks", id, "deliveries"):
-            missed = [
-                entry
-                for entry in page
-                if not (dig_text(entry, "response", "status_code") or "").startswith("2")
-            ]
-            yield [
-                (body := dig(entry, "request", "body"), times.parse(happened_at(body))) for entry in missed
-            ]
+            missed = [entry for entry in page if not (dig_text(entry, "response", "status_code") or "").startswith("2")]
+            yield [(body := dig(entry, "request", "body"), times.parse(happened_at(body))) for entry in missed]
 
 
 def _webhooks(account: Account) -> list[Json]:

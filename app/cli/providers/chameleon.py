@@ -24,9 +24,7 @@ def subscribe(url: str, events: tuple[str, ...], name: str, dry_run: bool) -> No
     if not dry_run and any(url in (hook.get("uid"), hook.get("url")) for hook in _webhooks(account)):
         account.report(f"Already subscribed: {url}. Its topics can be changed only in Chameleon's dashboard.")
     else:
-        account.change(
-            "POST", WEBHOOKS, {"kind": "webhook", "url": url, "topics": list(events or USUAL_TOPICS)}
-        )
+        account.change("POST", WEBHOOKS, {"kind": "webhook", "url": url, "topics": list(events or USUAL_TOPICS)})
         account.report(f"Subscribed: {url}")
     if account.secret:
         account.print_secret(account.secret)

@@ -29,16 +29,12 @@ def subscribe(url: str, events: tuple[str, ...], name: str, dry_run: bool) -> No
     url = account.hook_url(url)
     listed = [] if dry_run else [item for page in _pages(account, *SUBSCRIPTIONS) for item in page]
     existing = {
-        item.get("category"): item
-        for item in listed
-        if item.get("url") == url and item.get("status") != "deleted"
+        item.get("category"): item for item in listed if item.get("url") == url and item.get("status") != "deleted"
     }
     wanted = dict.fromkeys(CATEGORIES if "*" in events else events or CATEGORIES[:4])
     if existing and not account.secret:
         # Chariot never shows a secret again, and a new one would not verify the old subscriptions.
-        advice = (
-            f"Set {account.source.prefix}SECRET to the secret that this URL's subscriptions were made with."
-        )
+        advice = f"Set {account.source.prefix}SECRET to the secret that this URL's subscriptions were made with."
         if set(wanted) - set(existing):
             raise click.ClickException(advice)
         account.report(advice)
@@ -47,9 +43,7 @@ def subscribe(url: str, events: tuple[str, ...], name: str, dry_run: bool) -> No
         account.print_secret(secret)  # first, so that it is not lost if a later call fails
     for category in wanted:
         if not (found := existing.get(category)):
-            account.change(
-                "POST", SUBSCRIPTIONS, {"url": url, "category": category, "signing_secret": secret}
-            )
+            account.change("POST", SUBSCRIPTIONS, {"url": url, "category": category, "signing_secret": secret})
             account.report(f"Subscribed: {category} to {url}")
         elif found.get("status") != "active":
             account.change("PATCH", [*SUBSCRIPTIONS, str(found.get("id"))], {"status": "active"})
@@ -89,8 +83,6 @@ def _pages(account: Account, *path: str) -> Iterator[list[Json]]:
         if not (token := dig_text(reply, "nextPageToken")):
             return
         if token in seen:
-            raise click.ClickException(
-                "Chariot gave the same page token twice, so the list may be incomplete."
-            )
+            raise click.ClickException("Chariot gave the same page token twice, so the list may be incomplete.")
         seen.add(token)
         query["cursor"] = token

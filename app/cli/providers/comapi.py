@@ -21,9 +21,7 @@ space_option = click.option("--api-space", "space", help="The API space's id. Ne
     metavar="[EVENT:]NAME=VALUE",
     help="Such as channel=sms. Without EVENT, it applies to each event that offers it.",
 )
-@click.option(
-    "--batch-size", type=click.IntRange(1, 500), default=100, show_default=True, help="1 for single events."
-)
+@click.option("--batch-size", type=click.IntRange(1, 500), default=100, show_default=True, help="1 for single events.")
 @click.option("--batch-timeout", type=click.IntRange(1, 60), default=5, show_default=True, help="Seconds.")
 @space_option
 @common.source_option
@@ -42,9 +40,7 @@ def subscribe(
     """Have Comapi post to URL. If it does already, that webhook is brought up to date."""
     account = _account(name, space, dry_run)
     url = account.hook_url(url)
-    existing = (
-        None if dry_run else next((h for h in objects(account.get("webhooks")) if h.get("url") == url), None)
-    )
+    existing = None if dry_run else next((h for h in objects(account.get("webhooks")) if h.get("url") == url), None)
     secret = account.secret or (existing or {}).get("secret") or secrets.token_hex(24)
     if len(secret) < 16:
         raise click.ClickException(f"{account.source.prefix}SECRET must have at least 16 characters.")
@@ -78,9 +74,7 @@ def subscriptions(space: str | None, name: str) -> None:
         {
             "id": hook.get("id"),
             "url": hook.get("url"),
-            "batch": f"{hook.get('maxBatchSize')} or {hook.get('batchTimeout')} s"
-            if hook.get("batch")
-            else "no",
+            "batch": f"{hook.get('maxBatchSize')} or {hook.get('batchTimeout')} s" if hook.get("batch") else "no",
             "events": " ".join(str(each.get("type")) for each in objects(hook.get("subscriptions") or [])),
         }
         for hook in objects(_account(name, space).get("webhooks"))
@@ -109,9 +103,7 @@ def _account(name: str, space: str | None, dry_run: bool = False) -> Account:
     account = Account(provider, name, dry_run)
     account.source = in_space(account.source, space)
     if API_SPACE in account.source.api_url and not dry_run:
-        raise click.UsageError(
-            f"Give --api-space, or set {account.source.prefix}API_URL to a Dotdigital host."
-        )
+        raise click.UsageError(f"Give --api-space, or set {account.source.prefix}API_URL to a Dotdigital host.")
     return account
 
 
@@ -122,9 +114,7 @@ def _subscriptions(events: tuple[str, ...], filters: tuple[str, ...]) -> list[Js
         only, _, name = target.rpartition(":")
         matching = [event for event in chosen if (event == only if only else name in filters_of(event))]
         if not (name and value and matching):
-            raise click.BadParameter(
-                f"{text!r} is not NAME=VALUE, or fits none of the events", param_hint="--filter"
-            )
+            raise click.BadParameter(f"{text!r} is not NAME=VALUE, or fits none of the events", param_hint="--filter")
         for event in matching:
             chosen[event].append({"name": name, "value": value})
     return [{"type": event, "filters": own} for event, own in chosen.items()]

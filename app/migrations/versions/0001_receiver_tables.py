@@ -72,7 +72,7 @@ def upgrade() -> None:
     op.create_index(
         "events_claimed",
         "events",
-        ["subject", "step"],
+        ["subject", "lease_until", "id"],
         postgresql_where=sa.text("lease_until IS NOT NULL"),
         sqlite_where=sa.text("lease_until IS NOT NULL"),
     )
@@ -93,9 +93,9 @@ def upgrade() -> None:
     op.create_index(
         "events_in_line",
         "events",
-        ["subject", "id"],
-        postgresql_where=sa.text("step IS NOT NULL AND subject IS NOT NULL"),
-        sqlite_where=sa.text("step IS NOT NULL AND subject IS NOT NULL"),
+        ["subject", "due_at", "id"],
+        postgresql_where=sa.text("due_at IS NOT NULL AND subject IS NOT NULL"),
+        sqlite_where=sa.text("due_at IS NOT NULL AND subject IS NOT NULL"),
     )
     op.create_index("events_once", "events", ["digest"], unique=True)
     op.create_index(
