@@ -17,7 +17,9 @@ Missed     receiver amiqus backfill
 import json
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
+from uuid import uuid4
 
 from flask import Request
 
@@ -48,6 +50,9 @@ class Amiqus(Provider):
     def find_source(self, request: Request, route: Mapping[str, str]) -> Source | None:
         team = None if route else settings().sources.get((self.name, request.args.get("team_id", "").lower()))
         return team or super().find_source(request, route)
+
+    def sign(self, source: Source, body: bytes, at: datetime, type: str) -> dict[str, str]:
+        return {**super().sign(source, body, at, type), "X-AQID-Delivery-Id": str(uuid4())}
 
     def read(self, payload: Any, delivery: Delivery) -> Incoming:
         if dig(payload, "trigger") is None and dig(payload, "event"):  # the shape in Amiqus's API spec

@@ -89,7 +89,8 @@ class Api:
     def _succeed(self, method: str, url: str, reply: http.Reply) -> http.Reply:
         if 200 <= reply.status < 300:
             return reply
-        hint = f"; check {self.source.prefix}API_TOKEN and API_URL" if reply.status in (401, 403) else ""
+        credential = "API_PASSWORD" if "API_PASSWORD" in self.source.options else "API_TOKEN"
+        hint = f"; check {self.source.prefix}{credential} and API_URL" if reply.status in (401, 403) else ""
         raise _failure(method, url, reply, hint)
 
     def _wait(self, reply: http.Reply) -> float:

@@ -93,12 +93,14 @@ class Linked2(Provider):
             if not delivery.header(header):
                 raise Refusal("unreadable", f"The {header} header is missing or empty.")
         topic, sent_id = delivery.header(options["TOPIC_HEADER"]), delivery.header(options["ID_HEADER"])
+        marked_test = delivery.header(options["TEST_HEADER"]).lower() in ("true", "1")
+        key = sent_id or f"{topic}:{digest(delivery.body)}"
         return Incoming(
-            key=sent_id or f"{topic}:{digest(delivery.body)}",
+            key=f"test:{key}" if marked_test else key,  # so that a test cannot make the real event a duplicate
             type=topic,
             subject=dig_text(payload, "data", "id"),
             window=None if sent_id else float(options["DEDUPE_WINDOW"]),
-            test=bool(options["TEST_MODE"]) or delivery.header(options["TEST_HEADER"]).lower() in ("true", "1"),
+            test=marked_test or bool(options["TEST_MODE"]),
         )
 
     def fetch(self, type: str, payload: Any, resources: Resources) -> None:
@@ -108,7 +110,8 @@ class Linked2(Provider):
             link = dig(item, "links", "self")
             if not link and item is payload["data"]:
                 link = dig(payload, "links", "self")
-            if url := _under_api(resources.source, dig(link, "href") or link):
+            url = _under_api(resources.source, dig(link, "href") or link)
+            if url and not re.search(r"\bdeleted?$", type):  # what was deleted can no longer be fetched
                 resources.get(kind, id, url, wrapper="data")
             else:
                 resources.keep(kind, id, item)

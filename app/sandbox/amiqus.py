@@ -11,6 +11,7 @@ from flask.typing import ResponseReturnValue
 
 from app.lib.strict_json import dig, dig_text
 from app.lib.times import iso
+from app.providers.amiqus import happened_at
 from app.providers.base import Json
 from app.sandbox.control import EPOCH, happened, has_bearer, person, state, trouble
 
@@ -27,6 +28,18 @@ VERBS = {
     "watchlist": "updated",
 }
 TYPES = (*(f"{family}.{verb}" for family, verbs in VERBS.items() for verb in verbs.split()), "ping")
+KEYS = {  # of `data`, by type or else by family
+    "record": "record client case",
+    "watchlist": "record client case",
+    "client": "client",
+    "client.record": "client record",
+    "case": "case client",
+    "form": "form client",
+    "form.sent": "form client record",
+    "form.submitted": "form client record case",
+    "form.deleted": "form",
+}
+NOT_FOUND = {"error": "Not found"}, 404
 DATES = {"created_at": EPOCH, "updated_at": EPOCH}
 PDF = (
     b"%PDF-1.4\n1 0 obj<</Type/Catalog/Pages 2 0 R>>endobj\n2 0 obj<</Type/Pages/Kids[3 0 R]/Count 1>>endobj\n"
@@ -40,12 +53,11 @@ def sample(type: str, at: datetime, about: int) -> Json:
     things: Json = {kind: {"id": about, "show": f"{link}/{kind}s/{about}"} for kind in ("client", "record", "case")}
     things["record"] |= {"type": "client", "download": f"{link}/records/{about}/download"}
     things["form"] = {"reference": reference, "show": f"{link}/clients/{about}/forms/{reference}"}
-    special = {"client.record": "client record", "form.sent": "form client record", "form.deleted": "form"}
-    special |= {"form.submitted": "form client record case", "watchlist.updated": "record client"}
-    data: object = {
-        kind: things[kind] for kind in special.get(type, f"{type.split('.')[0]} client").split() if kind in things
+    family = type.partition(".")[0]
+    keys = KEYS.get(type) or KEYS.get(family, "")
+    data = {"ping": ["ping"], "client.deleted": {"client": {"id": about}}}.get(type) or {
+        k: things[k] for k in keys.split()
     }
-    data = {"ping": ["ping"], "client.deleted": {"client": {"id": about}}}.get(type, data)
     webhook = {"uuid": str(uuid.UUID(int=7)), "created_at": EPOCH, "events": ["*"]}
     return {"webhook": webhook, "trigger": {"triggered_at": iso(at, "seconds"), "alias": type}, "data": data}
 
@@ -82,14 +94,14 @@ def status() -> ResponseReturnValue:
 @bp.get("/api/v2/<any(clients,records,cases,organisations):kinds>/<id>")
 def resource(kinds: str, id: str) -> ResponseReturnValue:
     if not id.isdecimal():
-        return {"error": "Not found"}, 404
+        return NOT_FOUND
     events = {
         dig(e, "trigger", "alias") for e in happened("amiqus", lambda e: dig_text(e, "data", "record", "id") == id)
     }
     progress = "reviewed" if "record.reviewed" in events else "complete" if "record.finished" in events else "pending"
     fields = {
         "clients": {**_named(int(id)), "status": "pending", "dob": "1990-01-01"},
-        "records": {**_named(int(id)), "status": progress, "client": int(id), "steps": []},
+        "records": {**_named(int(id)), "status": progress, "client": int(id)},
         "cases": {"name": "Volunteer onboarding", "status": "pending", "client": int(id), "items": None},
         "organisations": {"name": "Example Bakery Ltd", "status": "approved", "company_number": "00000000"},
     }
@@ -104,7 +116,6 @@ def form(id: int, reference: str) -> Json:
         "reference": reference,
         "type": "requested",
         "client": id,
-        "fields": [],
         **DATES,
     }
 
@@ -131,24 +142,29 @@ def add_webhook() -> ResponseReturnValue:
 
 
 @bp.patch("/api/v2/webhooks/<int:id>")
-def change_webhook(id: int) -> Json:
-    state().subscriptions["amiqus"][id - 1].update(request.get_json())
-    return state().subscriptions["amiqus"][id - 1]
+def change_webhook(id: int) -> ResponseReturnValue:
+    if not (hook := _webhook(id)):
+        return NOT_FOUND
+    hook.update(request.get_json())
+    return hook
 
 
 @bp.get("/api/v2/webhooks/<int:id>/deliveries")
-def deliveries(id: int) -> Json:
-    log = [
-        {
-            "object": "webhook_delivery",
-            "id": number,
-            "uuid": str(uuid.UUID(int=number)),
-            "event": dig(entry["body"], "trigger", "alias"),
-            "attempts": 1,
-            "request": {"url": "https://example.org/webhooks/amiqus", "method": "POST", "body": entry["body"]},
-            "response": {"status_code": str(entry["status"] or 0), "headers": {}, "body": None},
-            "last_sent_at": EPOCH,
-        }
-        for number, entry in enumerate(list(state().events["amiqus"].values()), 1)
-    ]
-    return _page(log)
+def deliveries(id: int) -> ResponseReturnValue:
+    log = [_logged(number, sent) for number, sent in enumerate(list(state().events["amiqus"].values()), 1)]
+    return _page(log) if _webhook(id) else NOT_FOUND
+
+
+def _webhook(id: int) -> Json | None:
+    return next((hook for hook in state().subscriptions["amiqus"] if hook["id"] == id), None)
+
+
+def _logged(number: int, sent: Json) -> Json:
+    """The spec shows the body in the log in another shape than the guide shows on the wire."""
+    id = dig(sent, "headers", "X-AQID-Delivery-Id") or str(uuid.UUID(int=number))
+    type, at = dig(sent, "body", "trigger", "alias"), happened_at(sent["body"])
+    body = {"uuid": id, "event": type, "sent_at": at, "data": dig(sent, "body", "data")}
+    asked = {"url": "https://example.org/", "method": "POST", "headers": {"X-AQID-Delivery-Id": id}, "body": body}
+    answered: Json = {"status_code": str(sent["status"] or 0), "headers": {}, "body": None}
+    entry = {"object": "webhook_delivery", "id": number, "uuid": id, "event": type, "attempts": 1}
+    return {**entry, "request": asked, "response": answered, "last_sent_at": at}

@@ -41,7 +41,7 @@ def _objects(id: str) -> dict[str, Json]:
         "unintegrated_grants": {**grant, "status": "Unknown"},
         "donor_accounts": {**made, "status": "approved", "donor": {"email": email, "first_name": first}},
         "authorization_tokens": {
-            **made,
+            "created_at": EPOCH,
             "donor_account_id": "donor_account_1",
             "status": "verified",
             "expires_at": EPOCH,

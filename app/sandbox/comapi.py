@@ -10,7 +10,7 @@ from flask.typing import ResponseReturnValue
 from app.lib.strict_json import dig
 from app.lib.times import iso
 from app.providers.base import Json
-from app.providers.comapi import filters_of
+from app.providers.comapi import STATUSES, filters_of
 from app.sandbox.control import EPOCH, happened, has_bearer, is_token, person, state, trouble
 
 bp, api = Blueprint("comapi", __name__), Blueprint("api", __name__)
@@ -30,6 +30,8 @@ VERBS = {
 }
 TYPES = tuple(f"{family}.{verb}" for family, verbs in VERBS.items() for verb in verbs.split())
 REVISIONS = {"create": 0, "sent": 1, "read": 3, "delete": 4, "undelete": 5}  # any other verb is 2
+RIGHTS = ("canSend", "canAddParticipants", "canRemoveParticipants")
+ROLES = {"owner": dict.fromkeys(RIGHTS, True), "participant": dict.fromkeys(RIGHTS, False)}
 
 
 def sample(type: str, at: datetime, about: int) -> Json:
@@ -38,29 +40,52 @@ def sample(type: str, at: datetime, about: int) -> Json:
     event |= {"name": type, "timestamp": iso(at)}
     if family == "presence":
         return {**event, "profileId": f"supporter {about}"}
-    return {**event, "revision": REVISIONS.get(verb, 2), "payload": _payload(family, verb, at, about)}
+    if type not in ("conversation.participantAdded", "facebook.optin"):
+        event["revision"] = REVISIONS.get(verb, 2)
+        event |= {} if family.endswith("Message") else {"etag": f'"1a-{uuid.uuid4().hex[:16]}"'}
+    return {**event, "payload": _payload(family, verb, iso(at), about)}
 
 
-def _payload(family: str, verb: str, at: datetime, about: int) -> Json:
-    id, profile = (str(uuid.UUID(int=about * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128)), f"supporter {about}")
-    parts = [{"type": "text/plain", "data": "Can I help on Saturday?"}]
+def _payload(family: str, verb: str, at: str, about: int) -> Json:
+    kind, profile = family.removesuffix("Message"), f"supporter {about}"
+    id = profile if kind == "profile" else str(uuid.uuid5(uuid.NAMESPACE_OID, f"{kind} {about}"))
+    member = {"profileId": profile, "role": "participant"}
     if verb == "delete":
-        return {"id": profile if family == "profile" else id, "date": iso(at), "by": "access:back-office"}
-    if verb == "inbound":
-        return {"channel": "sms", "from": {"profileId": profile}, "body": "YES", "messageParts": []}
-    if family == "message":
-        details = {"channel": "sms", "channelStatus": {"sms": {"status": verb, "updatedOn": iso(at)}}}
-        return {"id": id, "details": details, "updatedOn": iso(at)}
-    if family == "profile":
-        return {"id": profile, "firstName": person(profile)[0]}
-    if family in ("conversation", "chat"):
-        joined = {"profileId": profile, "role": "participant"}
-        return {"id": id, **(joined if verb.startswith("participant") else {"name": "Volunteering"})}
-    if family.endswith("Message"):
-        where = {f"{family.removesuffix('Message')}Id": id, "direction": "inbound"}
-        more = {"parts": parts, "context": {**where, "from": {"id": profile}}} if verb == "sent" else where
-        return {"id": str(uuid.uuid4()), **more}
-    return {"profileId": profile}
+        return {"id": id, "date": at, "by": "access:back-office"}
+    if verb.startswith("participant"):
+        return {"id": id, **member}
+    if kind != family:
+        where = {
+            f"{kind}Id": id,
+            "direction": "inbound",
+            **({"teamId": "desk"} if kind == "chat" else {"scope": "a2p"}),
+        }
+        context = {**where, "from": {"id": profile}, "sentBy": f"session:{profile}", "sentOn": at}
+        sent = {"parts": [{"type": "text/plain", "data": "Can I help?"}], "metadata": {}, "context": context}
+        receipt = {**where, "profileId": profile, "isPublicConversation": False, "timestamp": at}
+        place = {"conversationEventId": 1} if kind == "conversation" else {}
+        return {"id": str(uuid.uuid4()), **place, **(sent if verb == "sent" else receipt)}
+    details = {"channel": "sms", "channelStatus": {"sms": {"status": verb, "updatedOn": at}}}
+    room = {"id": id, "name": "Volunteering", "participants": [member]}
+    shapes: dict[str, Json] = {  # by type, or else by family
+        "message": {"id": id, "details": details, "updatedOn": at},
+        "message.inbound": {"channel": "sms", "from": {"profileId": profile}, "body": "YES", "messageParts": []},
+        "profile": {"id": id, "firstName": person(profile)[0]},
+        "conversation": {**room, "description": "Saturdays", "roles": ROLES, "isPublic": False},
+        "chat": {"id": id, "teamId": "desk"},
+        "chat.create": {**room, "teamId": "desk", "channelId": "sms", "context": {"conversationId": id}},
+        "chat.channelUpdated": {"id": id, "channelId": "email"},
+        "chat.closed": {"id": id, "teamId": "desk", "bypassMessage": False, "closeTimeSecs": 90},
+        "facebook": {
+            "profileId": profile,
+            "fbMessengerId": "1",
+            "pageId": "2",
+            "stateData": {},
+            "ref": "",
+            "rawData": {},
+        },
+    }
+    return shapes.get(f"{family}.{verb}") or shapes.get(family) or {"profileId": profile}
 
 
 @api.before_request
@@ -75,8 +100,8 @@ def _guard() -> ResponseReturnValue | None:
 
 @api.get("/messages/<path:id>")
 def message(id: str) -> Json:
-    updates = happened("comapi", lambda event: dig(event, "payload", "id") == id and "revision" in event)
-    latest = max(updates, key=lambda event: event["revision"], default={"name": "message.delivered"})
+    updates = happened("comapi", lambda event: dig(event, "payload", "id") == id and event.get("name") in STATUSES)
+    latest = max(updates, key=lambda event: REVISIONS.get(event["name"][8:], 2), default={"name": "message.delivered"})
     found = {"messageId": id, "status": latest["name"].partition(".")[2], "sentOn": EPOCH, "rules": ["sms"]}
     number = f"447700900{sum(map(ord, id)) % 1000:03}"  # a range kept for fiction
     return {**found, "to": {"phoneNumber": number}, "body": "Thank you! Your gift has arrived."}
@@ -90,9 +115,7 @@ def profile(id: str) -> Json:
 
 @api.get("/conversations/<path:id>")
 def conversation(id: str) -> Json:
-    rights = {"canSend": True, "canAddParticipants": False, "canRemoveParticipants": False}
-    roles = {"owner": dict.fromkeys(rights, True), "participant": rights}
-    return {"id": id, "name": "Volunteering", "roles": roles, "isPublic": False, "messageScope": "a2p"}
+    return {"id": id, "name": "Volunteering", "roles": ROLES, "isPublic": False, "messageScope": "a2p"}
 
 
 @api.get("/chats/<path:id>")
@@ -121,6 +144,8 @@ def save_webhook(id: str | None = None) -> ResponseReturnValue:
     known = all(subscription["type"] in TYPES for subscription in asked.get("subscriptions", []))
     if not (asked.get("name") and asked.get("url") and known):
         return {"validationFailures": [{"paramName": "body", "message": "needs a name, a url and known events"}]}, 400
+    if id and id not in [hook["id"] for hook in existing]:
+        return {"message": "Not found"}, 404
     existing[:] = [hook for hook in existing if hook["id"] != id]
     existing.append({**asked, "id": id or str(uuid.uuid4()), "_createdOn": EPOCH})
     return existing[-1], 200 if id else 201

@@ -77,7 +77,7 @@ def _guard() -> None:
 
 @bp.put("/<provider>/events/<id>")
 def note_event(provider: str, id: str) -> ResponseReturnValue:
-    """{"body": ..., "status": the receiver's answer, or null before there is one}"""
+    """{"body": ..., "headers": ..., "status": the receiver's answer, or null before there is one}"""
     log = state().events[provider]
     log[id] = request.get_json()
     if len(log) > RECENT_EVENTS:

@@ -74,7 +74,11 @@ def _tell_sandbox(webhook: Webhook, status: int | None) -> None:
         with suppress(strict_json.Unreadable, http.NoReply):
             payload = strict_json.loads(webhook.body)
             for event in payload if isinstance(payload, list) else [payload]:
-                _control(webhook.source, f"events/{digest(as_body(event))}", {"body": event, "status": status})
+                _control(
+                    webhook.source,
+                    f"events/{digest(as_body(event))}",
+                    {"body": event, "headers": webhook.headers, "status": status},
+                )
 
 
 def _control(source: Source, path: str, body: object) -> None:

@@ -88,6 +88,14 @@ def latest(source: Source) -> Row | None:
     return next(iter(page(Filter(source.provider, source.name), 1)), None)
 
 
+def came_with_header(source: Source, type: str, since: datetime, value: str) -> bool:
+    """Whether an event of this type, received since then, had a kept header with this value."""
+    which = Filter(source.provider, source.name, type, since=since).conditions()
+    query = sa.select(events.c.id).where(*which, events.c.origin.contains(json.dumps(value), autoescape=True))
+    with db.engine.connect() as connection:
+        return connection.scalar(query.limit(1)) is not None
+
+
 def oldest_pending() -> datetime | None:
     query = sa.select(events.c.received_at).where(events.c.state == "pending").order_by(events.c.received_at)
     with db.engine.connect() as connection:

@@ -73,6 +73,7 @@ def test_the_pdf_is_off_by_default(lite):
     lite.start_worker()
     assert [r.type for r in lite.handled(sandbox.sample("amiqus", "record.finished"), "amiqus")["resources"]] == [
         "client",
+        "case",
         "record",
     ]
 
@@ -106,7 +107,8 @@ def test_backfill_takes_only_what_was_never_answered_2xx(stack):
     log = [{"body": sandbox.sample("amiqus"), "status": (200, 503, None)[n % 3]} for n in range(150)]
     log.append({"body": sandbox.sample("amiqus", at=times.now() - timedelta(days=60)), "status": 500})
     stack.api.state.events["amiqus"] = dict(enumerate(log))
-    stack.post(log[1]["body"], "amiqus")
-    assert stack.cli("amiqus", "backfill").stdout == "99 added, 1 already stored, 1 older than retention.\n"
-    assert stack.cli("amiqus", "backfill").stdout.startswith("0 added")
+    log[1]["headers"] = {"X-AQID-Delivery-Id": "stored, but answered too late"}
+    stack.post(log[1]["body"], "amiqus", headers=log[1]["headers"])
+    assert stack.cli("amiqus", "backfill").stdout == "99 added, 0 already stored, 1 older than retention.\n"
+    assert stack.cli("amiqus", "backfill").stdout.startswith("0 added, 99 already")
     assert stack.api.paths("webhooks/1/") == []

@@ -61,6 +61,8 @@ def test_subscribe_makes_one_for_each_category_once_and_revives_the_disabled(lit
     lite.configure(CHARIOT_SECRET=secret)
     made[0]["status"] = "requires_attention"
     assert secret not in lite.cli("chariot", "subscribe", URL, "--event", "*").stdout
+    made[-1]["status"] = "disabled"
+    lite.cli("chariot", "subscribe", URL)
     assert (len(made), {item["status"] for item in made}) == (20, {"active"})
     assert len(lite.cli("chariot", "subscriptions").stdout.splitlines()) == 21
 

@@ -117,10 +117,11 @@ def test_subscribe_makes_a_secret_once_and_then_updates(lite):
         {"type": "message.sent", "filters": []},
         {"type": "message.read", "filters": [{"name": "channel", "value": "sms"}]},
     ]
-    assert "Updated" in lite.cli(*words, "--batch-size", 500, "--batch-timeout", 60).stdout
+    assert "Updated" in lite.cli(*words[:3], "--batch-size", 500, "--batch-timeout", 60).stdout
     assert [(h["batch"], h["maxBatchSize"], h["batchTimeout"]) for h in lite.api.state.subscriptions["comapi"]] == [
         (True, 500, 60)
     ]
+    assert lite.api.state.subscriptions["comapi"][0]["subscriptions"] == hook["subscriptions"]
     listed = lite.cli("comapi", "subscriptions").stdout
     assert URL in listed and hook["secret"] not in listed
     assert lite.cli(*words, "--filter", "teamId=1").exit_code == 2

@@ -91,6 +91,8 @@ def test_an_onboarded_pipeline_takes_the_guides_headers(lite, tmp_path, preset, 
     assert [(e["source"], e["type"], e["test"]) for e in lite.events()] == [
         ("pipeline2", "orders/create", preset == "shopify")
     ]
+    real = lite.client.post(url, data=b"{}", headers={**headers, "X-shopify-test": "false"})
+    assert real.json["accepted"] == (preset == "shopify")
 
 
 @pytest.mark.parametrize(
@@ -114,6 +116,9 @@ def test_json_api_resources_come_from_the_body_and_only_a_link_under_the_api_is_
         order = {"type": "orders", "id": number, "attributes": {"sent": True}, "links": {"self": link}}
         live.handled({"data": order, "included": [{"type": "orders", "id": "related"}]}, "linked2")
         assert live.effects()[-1]["resources"]["orders"] == order
+    live.handled(
+        {"data": {"type": "orders", "id": "8", "links": {"self": "orders/8"}}}, "linked2", type="orders/delete"
+    )
     assert live.api.calls == []
     done = live.handled(
         {"data": {"type": "orders", "id": "9"}, "links": {"self": {"href": f"{api}/orders/9"}}}, "linked2"

@@ -42,10 +42,10 @@ class Account:
         )
         self.secret = self.source.secrets[0] if self.source.secrets else None
         if not (self.source.can_call_api or dry_run):
-            raise click.ClickException(f"Set {self.source.prefix}API_TOKEN first.")
+            raise click.ClickException(f"Set the API credential first, such as {self.source.prefix}API_TOKEN.")
 
     def hook_url(self, url: str) -> str:
-        """A bare origin gets the source's path; anything longer is taken as it is."""
+        """A URL with no path gets the source's."""
         try:
             parts = urlsplit(url)
         except ValueError:
@@ -54,7 +54,7 @@ class Account:
             raise click.BadParameter(
                 "give the receiver's public address, such as https://example.org", param_hint="URL"
             )
-        return url if parts.path.strip("/") or parts.query else url.rstrip("/") + self.provider.path(self.source)
+        return url if parts.path.strip("/") else parts._replace(path=self.provider.path(self.source)).geturl()
 
     def get(self, *path: str, **query: object) -> Any:
         return self._call("GET", url_of(self.source, *path) + (f"?{urlencode(query)}" if query else ""))

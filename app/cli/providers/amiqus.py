@@ -1,5 +1,5 @@
 from collections.abc import Iterator
-from datetime import datetime
+from datetime import datetime, timedelta
 from itertools import count
 from typing import Any
 
@@ -7,10 +7,12 @@ import click
 
 from app.cli import common
 from app.cli.providers.account import Account, dry_run_option, events_option, objects
+from app.config import Source
 from app.lib import times
 from app.lib.strict_json import dig, dig_text
 from app.providers.amiqus import happened_at, provider
 from app.providers.base import Json
+from app.store.events import came_with_header
 
 group = click.Group("amiqus", help="Register webhooks with Amiqus, and catch up on missed events.")
 
@@ -70,8 +72,18 @@ def _missed(account: Account, ids: tuple[str, ...]) -> Iterator[list[tuple[Any, 
         raise click.ClickException(f"No webhook at Amiqus has {account.source.prefix}SECRET. Name one with --webhook.")
     for id in ours:
         for page in _pages(account, "webhooks", id, "deliveries"):
-            missed = [entry for entry in page if not (dig_text(entry, "response", "status_code") or "").startswith("2")]
-            yield [(body := dig(entry, "request", "body"), times.parse(happened_at(body))) for entry in missed]
+            bodies = [dig(entry, "request", "body") for entry in page if not _arrived(account.source, entry)]
+            yield [(body, times.parse(happened_at(body))) for body in bodies]
+
+
+def _arrived(source: Source, entry: Json) -> bool:
+    if (dig_text(entry, "response", "status_code") or "").startswith("2"):
+        return True
+    # We may have stored it and answered too late. The log can show the body in another shape than
+    # was sent, which the duplicate check would not recognise, so go by the delivery's id too.
+    id, type = dig_text(entry, "request", "headers", "X-AQID-Delivery-Id"), dig_text(entry, "event")
+    at = times.parse(happened_at(dig(entry, "request", "body")))
+    return bool(id and type and at and at.year > 2000 and came_with_header(source, type, at - timedelta(hours=1), id))
 
 
 def _webhooks(account: Account) -> list[Json]:

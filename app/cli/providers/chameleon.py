@@ -22,7 +22,7 @@ def subscribe(url: str, events: tuple[str, ...], name: str, dry_run: bool) -> No
     account = Account(provider, name, dry_run)
     url = account.hook_url(url)
     if not dry_run and any(url in (hook.get("uid"), hook.get("url")) for hook in _webhooks(account)):
-        account.report(f"Already subscribed: {url}. Its topics can be changed only in Chameleon's dashboard.")
+        account.report(f"Already subscribed: {url}. To change its topics, delete it at Chameleon and subscribe again.")
     else:
         account.change("POST", WEBHOOKS, {"kind": "webhook", "url": url, "topics": list(events or USUAL_TOPICS)})
         account.report(f"Subscribed: {url}")

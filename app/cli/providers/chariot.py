@@ -16,7 +16,7 @@ SUBSCRIPTIONS = ("v1", "event_subscriptions")
 
 @group.command()
 @click.argument("url")
-@events_option("the four for grants; * for all")
+@events_option("those that URL has, or else the four for grants; * for all")
 @common.source_option
 @dry_run_option
 @common.with_app
@@ -31,7 +31,7 @@ def subscribe(url: str, events: tuple[str, ...], name: str, dry_run: bool) -> No
     existing = {
         item.get("category"): item for item in listed if item.get("url") == url and item.get("status") != "deleted"
     }
-    wanted = dict.fromkeys(CATEGORIES if "*" in events else events or CATEGORIES[:4])
+    wanted = dict.fromkeys(CATEGORIES if "*" in events else events or list(map(str, existing)) or CATEGORIES[:4])
     if existing and not account.secret:
         # Chariot never shows a secret again, and a new one would not verify the old subscriptions.
         advice = f"Set {account.source.prefix}SECRET to the secret that this URL's subscriptions were made with."
@@ -49,7 +49,7 @@ def subscribe(url: str, events: tuple[str, ...], name: str, dry_run: bool) -> No
             account.change("PATCH", [*SUBSCRIPTIONS, str(found.get("id"))], {"status": "active"})
             account.report(f"Switched on again: {category}")
         else:
-            account.report(f"Already subscribed: {category}")
+            account.report(f"Already subscribed, with the secret it was made with: {category}")
 
 
 @group.command()

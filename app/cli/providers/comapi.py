@@ -4,6 +4,7 @@ import click
 
 from app.cli import common
 from app.cli.providers.account import Account, dry_run_option, events_option, objects
+from app.providers.api import ApiError
 from app.providers.base import Json
 from app.providers.comapi import API_SPACE, STATUSES, filters_of, in_space, provider
 
@@ -21,8 +22,8 @@ space_option = click.option("--api-space", "space", help="The API space's id. Ne
     metavar="[EVENT:]NAME=VALUE",
     help="Such as channel=sms. Without EVENT, it applies to each event that offers it.",
 )
-@click.option("--batch-size", type=click.IntRange(1, 500), default=100, show_default=True, help="1 for single events.")
-@click.option("--batch-timeout", type=click.IntRange(1, 60), default=5, show_default=True, help="Seconds.")
+@click.option("--batch-size", type=click.IntRange(1, 500), help="1 for single events.  [default: 100]")
+@click.option("--batch-timeout", type=click.IntRange(1, 60), help="Seconds.  [default: 5]")
 @space_option
 @common.source_option
 @dry_run_option
@@ -31,27 +32,29 @@ def subscribe(
     url: str,
     events: tuple[str, ...],
     filters: tuple[str, ...],
-    batch_size: int,
-    batch_timeout: int,
+    batch_size: int | None,
+    batch_timeout: int | None,
     space: str | None,
     name: str,
     dry_run: bool,
 ) -> None:
-    """Have Comapi post to URL. If it does already, that webhook is brought up to date."""
+    """Have Comapi post to URL. If it does already, the options that are given change that webhook."""
     account = _account(name, space, dry_run)
     url = account.hook_url(url)
-    existing = None if dry_run else next((h for h in objects(account.get("webhooks")) if h.get("url") == url), None)
-    secret = account.secret or (existing or {}).get("secret") or secrets.token_hex(24)
+    existing = {} if dry_run else next((hook for hook in _webhooks(account) if hook.get("url") == url), {})
+    secret = account.secret or existing.get("secret") or secrets.token_hex(24)
     if len(secret) < 16:
         raise click.ClickException(f"{account.source.prefix}SECRET must have at least 16 characters.")
     wanted = {
-        "name": (existing or {}).get("name") or "webhook-receiver",
+        "name": existing.get("name") or "webhook-receiver",
         "url": url,
         "secret": secret,
-        "batch": batch_size > 1,  # the guide's examples misspell this "bacth"
-        "maxBatchSize": batch_size,
-        "batchTimeout": batch_timeout,
-        "subscriptions": _subscriptions(events or (*STATUSES, "message.inbound"), filters),
+        "batch": batch_size > 1
+        if batch_size
+        else existing.get("batch", True),  # the guide's examples misspell this "bacth"
+        "maxBatchSize": batch_size or existing.get("maxBatchSize", 100),
+        "batchTimeout": batch_timeout or existing.get("batchTimeout", 5),
+        "subscriptions": _subscriptions(events, filters, objects(existing.get("subscriptions") or [])),
     }
     if not existing:
         account.change("POST", ["webhooks"], wanted)
@@ -77,7 +80,7 @@ def subscriptions(space: str | None, name: str) -> None:
             "batch": f"{hook.get('maxBatchSize')} or {hook.get('batchTimeout')} s" if hook.get("batch") else "no",
             "events": " ".join(str(each.get("type")) for each in objects(hook.get("subscriptions") or [])),
         }
-        for hook in objects(_account(name, space).get("webhooks"))
+        for hook in _webhooks(_account(name, space))
     ]
     common.print_table(rows, "There are no subscriptions.")
 
@@ -107,7 +110,19 @@ def _account(name: str, space: str | None, dry_run: bool = False) -> Account:
     return account
 
 
-def _subscriptions(events: tuple[str, ...], filters: tuple[str, ...]) -> list[Json]:
+def _webhooks(account: Account) -> list[Json]:
+    try:
+        return objects(account.get("webhooks"))
+    except ApiError as error:
+        if error.status != 404:  # the spec lists this answer, which may mean that there are none
+            raise
+        return []
+
+
+def _subscriptions(events: tuple[str, ...], filters: tuple[str, ...], existing: list[Json]) -> list[Json]:
+    if existing and not (events or filters):
+        return existing
+    events = events or tuple(str(each.get("type")) for each in existing) or (*STATUSES, "message.inbound")
     chosen: dict[str, list[Json]] = {event: [] for event in events}
     for text in filters:
         target, _, value = text.partition("=")
