@@ -28,12 +28,12 @@ def receive(provider: Provider, **route: str) -> Response:
         return Response()
     started = time.monotonic()
     source = provider.find_source(request, route)
-    with wire.read_body() as body:
-        verdict = _judge_request(provider, source, body)
-        try:
+    try:
+        with wire.read_body() as body:
+            verdict = _judge_request(provider, source, body)
             ids = intake.save(verdict)  # drops duplicates, commits, then queues a job
-        except Unavailable as error:
-            return wire.unavailable(verdict, error, started)
+    except (Unavailable, OSError) as error:  # the database, or the disk that a large body arrives on
+        return wire.unavailable(source, error, started)
     return wire.answer(provider, verdict, ids, started)
 
 

@@ -1,13 +1,25 @@
 """The receiver's tables, and the `db` that your own models and handlers use."""
 
+from contextvars import ContextVar
 from typing import Any
 
 import sqlalchemy as sa
 from flask_sqlalchemy import SQLAlchemy
+from flask_sqlalchemy.session import Session
 
 from app.lib.columns import AnyJson, AnyText, BigId, UtcTime
 
-db = SQLAlchemy()
+attempt_connection: ContextVar[sa.Connection | None] = ContextVar("attempt_connection", default=None)
+
+
+class _Session(Session):
+    """While handlers run, every session joins their attempt's transaction, and commit() ends only a savepoint."""
+
+    def get_bind(self, *args: Any, **kwargs: Any) -> sa.Engine | sa.Connection:
+        return attempt_connection.get() or super().get_bind(*args, **kwargs)
+
+
+db = SQLAlchemy(session_options={"class_": _Session, "join_transaction_mode": "create_savepoint"})
 Row = sa.Row[*tuple[Any, ...]]
 
 STATES = ("pending", "done", "failed", "superseded")
@@ -33,7 +45,7 @@ events = sa.Table(
     sa.Column("revision", sa.BigInteger),  # a higher one for the same subject supersedes this event
     sa.Column("test", sa.Boolean, nullable=False),
     sa.Column("received_at", UtcTime, nullable=False),
-    sa.Column("fresh_after", UtcTime, nullable=False),  # a fetch that began earlier will not do
+    sa.Column("fresh_after", UtcTime, nullable=False),  # no earlier fetch will do; also its place in line
     sa.Column("state", sa.Text, nullable=False),
     sa.Column("attempts", sa.Integer, nullable=False, server_default="0"),
     sa.Column("error", AnyText),

@@ -38,12 +38,17 @@ def spend_api_call(source: Source) -> None:
 def pause(source: Source, seconds: float, reason: str) -> Paused:
     """Stop calls to the source on every worker. A longer pause that is already running stands."""
     with lock, queue.unless_redis_is_down():
+        own = current_app.extensions.setdefault("pauses", {})
+        own[str(source)] = max(own.get(str(source), (0, "")), (time.time() + seconds, reason))
         if queue.redis().pttl(f"receiver:pause:{source}") < seconds * 1000:
             queue.redis().set(f"receiver:pause:{source}", reason, px=math.ceil(seconds * 1000))
     return Paused(seconds, reason)
 
 
 def current_pause(source: Source) -> Paused | None:
+    until, why = current_app.extensions.get("pauses", {}).get(str(source), (0, ""))
+    if until > time.time():
+        return Paused(until - time.time(), why)
     with queue.unless_redis_is_down():
         if reason := queue.redis().get(f"receiver:pause:{source}"):
             seconds = max(queue.redis().pttl(f"receiver:pause:{source}"), 0) / 1000

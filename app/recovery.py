@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -31,17 +32,16 @@ def retry(rejection: Row, ignore_age: bool = False) -> tuple[bool, str]:
     verdict = inbox.judge(delivery, check_age=not ignore_age)
     if not verdict.verified:
         return False, f"Still refused: {verdict.refusals[0].detail}"
-    remaining = verdict.refusals
-    unchanged = any(refusal.reason == rejection.reason for refusal in remaining)
     verdict.verified += ", when retried"
-    verdict.keep = not unchanged
-    ids = intake.save(verdict) if verdict.events or not unchanged else []
-    if not unchanged:
+    same_fault = any(refusal.reason == rejection.reason for refusal in verdict.refusals)
+    if same_fault and not verdict.events:
+        return False, f"Still refused: {verdict.refusals[0].detail}"
+    ids = intake.save(replace(verdict, keep=not same_fault))  # another fault is kept as a new refusal
+    if not same_fault:
         rejections.forget(rejection.id)
-    summary = f"{len(ids)} accepted, {len(verdict.events) - len(ids)} already stored."
-    if remaining:
-        return False, f"{summary if verdict.events else ''} Still refused: {remaining[0].detail}".strip()
-    return True, summary
+    report = [f"{len(ids)} accepted, {len(verdict.events) - len(ids)} already stored."] if verdict.events else []
+    report += [f"Still refused: {refusal.detail}" for refusal in verdict.refusals[:1]]
+    return not verdict.refusals, " ".join(report) or "It holds no events."
 
 
 def backfill(source: Source, found: Iterable[tuple[Any, datetime | None]]) -> Counter[str]:

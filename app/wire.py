@@ -13,7 +13,7 @@ from app.config import Source
 from app.lib import logs
 from app.lib.streams import MIB, read_bounded
 from app.providers.base import Provider, Refusal
-from app.store.intake import SAFE_HEADERS, Unavailable, Verdict
+from app.store.intake import SAFE_HEADERS, Verdict
 
 MAX_BODY = 10 * MIB
 UNKNOWN_SOURCE = Refusal("not_found", "There is no webhook endpoint at this address.")
@@ -69,9 +69,9 @@ def answer(provider: Provider, verdict: Verdict, ids: list[int], started: float)
     return _error(status, refusal.reason, refusal.detail)
 
 
-def unavailable(verdict: Verdict, error: Unavailable, started: float) -> Response:
+def unavailable(source: Source | None, error: Exception, started: float) -> Response:
     """Our own fault is a 503, which every provider retries. Comapi would drop the event on a 400."""
-    _log(verdict, "unavailable", 503, started, problem=error)
+    logs.info("delivery", source=source, outcome="unavailable", status=503, problem=error, ms=_ms_since(started))
     response = _error(503, "unavailable", "The event could not be stored; please send it again.")
     response.headers["Retry-After"] = "10"
     return response
@@ -93,8 +93,12 @@ def _log(verdict: Verdict, outcome: str, status: int, started: float, **more: ob
         **more,
         type=only and only.type,
         key=only and only.key,
-        ms=round((time.monotonic() - started) * 1000),
+        ms=_ms_since(started),
     )
+
+
+def _ms_since(started: float) -> int:
+    return round((time.monotonic() - started) * 1000)
 
 
 def _read(stream: IO[bytes], size: int) -> bytes:

@@ -104,6 +104,7 @@ def test_diagnose_a_refusal_and_recover_it(demo, page):
     expect(page.locator("#content .notice")).to_contain_text("Retry it to bring it in")
     press(page, "Retry")
     expect(page.get_by_role("status")).to_contain_text("1 accepted")
-    page.locator("tbody a").first.click()
+    newest = max(page.locator("tbody a").all(), key=lambda link: int(link.get_attribute("href").rpartition("/")[2]))
+    newest.click()
     expect(page.locator("#state")).to_have_text("done")
     expect(page.locator(".timeline")).to_contain_text("when retried")

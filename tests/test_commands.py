@@ -34,7 +34,7 @@ def test_listing_and_filtering(stack):
 
     assert list(stack.cli("events", "list", "--json").rows[0]) == FIELDS
     assert keys() == ["elsewhere", *(f"e{n}" for n in reversed(range(60)))]
-    assert [len(keys("--type", type)) for type in ("a.x", "a.*", "*_x", "a")] == [20, 40, 20, 0]
+    assert [len(keys("--type", type)) for type in ("a.x", "a.*", "*_x", "a", "A.*")] == [20, 40, 20, 0, 0]
     assert [
         len(keys(*words))
         for words in (["--provider", "acme"], ["--state", "done"], ["--since", "1h"], ["--until", "1h"])
@@ -50,7 +50,9 @@ def test_listing_and_filtering(stack):
         ("events show 9", 1),
         ("events show 99999999999999999999", 2),
         ("events list --since yesterday", 2),
-        ("events list --source \ud83d", 0),
+        ("events list --source \ud83d", 2),
+        ("events discard --find= --yes", 2),
+        ("events discard --state failed --since= --yes", 2),
         ("events replay --yes", 2),
         ("events discard 9 --yes", 1),
         ("resources show acme thing 1", 1),

@@ -11,7 +11,9 @@ from itertools import pairwise
 
 import pytest
 
+from app import rates
 from app.lib import http, times
+from app.lib.streams import MIB
 from app.providers.api import _seconds
 from app.store import resources
 from tests.support.api import Api
@@ -110,6 +112,27 @@ def test_a_redirect_never_takes_the_credential_elsewhere(live):
     assert live.effects()[0]["files"] == [25]
     assert ["Authorization" in call.headers for call in elsewhere.calls] == [False]
     elsewhere.close()
+
+
+def test_many_large_replies_at_once_do_not_fill_memory(stack):
+    reply = json.dumps({"filler": "x" * 9_000_000})
+    for number in range(32):
+        stack.api.script(str(number), reply)
+    stack.post([event(thing=str(number), do="nothing") for number in range(32)])
+    worker, peak = stack.start_worker(), 0
+    while stack.count("events", "state = 'pending'"):
+        peak = max(peak, *(process.memory_info().rss for process in worker.family()))
+        time.sleep(0.05)
+    assert stack.count("events", "state = 'done'") == 32
+    assert peak < 250 * MIB  # the replies alone are 288 MB
+
+
+def test_a_pause_outlives_redis(lite):
+    with lite.app.app_context():
+        rates.pause(lite.source(), 60, "Acme answered 429")
+        lite.valkey.client.flushall()
+        with pytest.raises(rates.Paused, match="429"):
+            rates.spend_api_call(lite.source())
 
 
 def test_a_burst_about_one_resource_costs_one_call(live):

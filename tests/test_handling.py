@@ -35,7 +35,9 @@ def test_resource_is_the_first_of_its_type_or_none():
     assert (given.resource("thing"), given.resource("other")) == ({"n": 1}, None)
 
 
-@pytest.mark.parametrize("action", ["raise", "commit, then raise", "bad sql", "exit"])
+@pytest.mark.parametrize(
+    "action", ["raise", "commit, then raise", "commit in other sessions, then raise", "bad sql", "exit"]
+)
 def test_a_failure_rolls_back_that_event_alone(live, action):
     live.post(
         [event(id="before"), event(id="once", do=action, times=1), event(id="always", do=action), event(id="after")]
@@ -101,6 +103,16 @@ def test_a_delete_erases_and_only_something_newer_brings_it_back(live):
         assert (live.stored("thing", "1"), live.effects()[-1]["resources"], live.api.calls) == (None, {}, [])
     live.handled(event(type="undelete", thing="1", at=at(20)))
     assert live.stored("thing", "1") == live.effects()[-1]["resources"]["thing"] == {"id": "1"}
+
+
+def test_what_follows_an_undelete_gets_the_resource(live):
+    live.handled(event(type="delete", thing="1", at=at(60)))
+    live.api.script("1", ({}, 404))
+    batch = [event(thing="1", at=at(50)) for _ in range(40)]
+    live.post([*batch, event(type="delete", thing="1", at=at(40)), event(type="undelete", thing="1", at=at(30))])
+    live.settle()
+    assert [seen["resources"] for seen in live.effects() if seen["type"] != "delete"] == [{"thing": {"id": "1"}}] * 41
+    assert len(live.events(find="1", type="delete")) == 2
 
 
 def test_any_order_and_repetition_ends_in_the_same_state(live):

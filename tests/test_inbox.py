@@ -6,6 +6,7 @@ import json
 import socket
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from datetime import UTC, datetime, timedelta
 
 import psutil
@@ -80,7 +81,7 @@ def test_overlapping_batches_in_opposite_orders_are_all_taken(stack):
     assert stack.count("events") == sum(json.loads(answer.body)["accepted"] for answer in answers) == 1500
 
 
-def test_one_items_failure_fails_no_other_in_its_group(lite):
+def test_one_items_failure_fails_no_other_in_its_group():
     groups = []
 
     def divide(numbers):
@@ -88,7 +89,7 @@ def test_one_items_failure_fails_no_other_in_its_group(lite):
         wait_for(lambda: len(futures) == 4)
         return [12 // number for number in numbers]
 
-    batcher, futures = Batcher(lite.app, divide), []
+    batcher, futures = Batcher(nullcontext(), divide), []
     futures.append(batcher.submit(1))
     wait_for(lambda: groups)
     futures += [batcher.submit(number) for number in (2, 0, 3)]
@@ -174,6 +175,11 @@ def test_compressed_bodies_and_probes(lite):
     assert (answer.status_code, answer.json["error"]) == (415, "unsupported_encoding")
     assert lite.client.head("/webhooks/acme").status_code == 200
     assert lite.client.get("/webhooks/acme").status_code == 405
+
+
+def test_an_item_too_deep_to_parse_is_set_aside_alone(lite):
+    deep = '{"]\\"]": ' + "[" * 50_000 + "]" * 50_000 + "}"
+    assert lite.post(f"[{json.dumps(event())},{deep},{json.dumps(event())},{deep}]".encode()).json == tally(2, 0, 2)
 
 
 def test_limits_of_batch_and_nesting_are_exact(stack):

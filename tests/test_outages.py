@@ -103,6 +103,14 @@ def test_a_slow_commit_is_a_503_and_the_resend_a_duplicate(stack, monkeypatch):
     assert stack.post(body).json["duplicates"] == 1
 
 
+@pytest.mark.parametrize("stack", ["postgresql"], indirect=True)
+def test_a_locked_row_holds_up_only_its_own_duplicate(stack):
+    stack.post(body := event())
+    with stack.app.app_context(), db.engine.begin() as stalled:
+        stalled.execute(sa.text("UPDATE events SET attempts = 0"))
+        assert [stack.post(each).status_code for each in (body, event())] == [503, 200]
+
+
 def test_every_commit_is_synced(stack):
     checks = (
         ["SHOW synchronous_commit", "SHOW fsync"]

@@ -1,5 +1,6 @@
 """Workers are killed, stopped and poisoned. Nothing is lost, and nothing takes effect twice."""
 
+import os
 import signal
 import threading
 
@@ -34,7 +35,7 @@ def test_killed_in_the_middle_of_a_handler_and_of_a_fetch(stack):
     gate.set()
     stack.start_worker()
     stack.settle()
-    assert sorted((seen["key"], seen["attempt"]) for seen in stack.effects()) == [("fetching", 1), ("handling", 2)]
+    assert sorted((seen["key"], seen["attempt"]) for seen in stack.effects()) == [("fetching", 2), ("handling", 2)]
     assert "lapsed" in stack.events()[1]["history"][0]["error"]
 
 
@@ -108,6 +109,21 @@ def test_a_poison_event_fails_alone(stack, action, cause):
     assert (poison["state"], poison["attempts"]) == ("failed", 2) and cause in poison["error"]
     assert {(e["state"], e["attempts"]) for e in events} == {("done", 1)}
     assert sorted(seen["key"] for seen in stack.effects()) == sorted(e["key"] for e in events)
+
+
+def test_an_event_that_kills_the_fetch_process_ends_failed(stack):
+    stack.start_worker()
+    assert stack.handled(event(do="kill the fetch"))["state"] == "failed"
+    assert stack.handled(event(thing="1"))["state"] == "done"
+
+
+@pytest.mark.skipif(not hasattr(os, "waitid"), reason="this Python cannot tell that a child is stopped")
+def test_a_stopped_child_is_resumed_by_its_supervisor(stack):
+    stack.configure(LEASE_SECONDS=1)
+    worker = stack.start_worker()
+    stack.handled(event())
+    worker.family()[1].suspend()
+    assert stack.handled(event(thing="1"))["state"] == "done"
 
 
 def test_a_slow_handler_holds_up_only_its_own_subject(stack):

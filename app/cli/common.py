@@ -17,7 +17,7 @@ from app.lib import times
 from app.lib.text import clip, printable
 from app.providers import PROVIDERS
 from app.providers.api import ApiError
-from app.providers.sources import prefix_of
+from app.providers.sources import SOURCE_NAME, prefix_of
 from app.store.database import describe
 from app.store.events import MAX_ID
 from app.store.intake import Unavailable
@@ -49,6 +49,12 @@ def database_advice(error: Exception) -> str:
     if re.search("no such (table|column)|Undefined(Table|Column)", problem):
         return "The database is not set up. Run `receiver db upgrade`; for the demo's data, put --demo first."
     return f"The database at DATABASE_URL cannot be used. {problem}"
+
+
+def source_name(name: str) -> str:
+    if not SOURCE_NAME.fullmatch(name := name.lower()):
+        raise click.BadParameter("use letters, digits and single underscores", param_hint="--source")
+    return name
 
 
 def find_source(provider: str, name: str) -> Source:
@@ -101,7 +107,7 @@ def progress(label: str, total: int, steps: Iterable[int]) -> int:
 
 
 def parse_since(context: click.Context, parameter: click.Parameter, value: str | None) -> datetime | None:
-    if not value:
+    if value is None:
         return None
     if match := re.fullmatch(r"(\d{1,5})([smhd])", value):
         return times.now() - timedelta(seconds=int(match[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[match[2]])

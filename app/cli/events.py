@@ -17,14 +17,24 @@ group = click.Group("events", help="List, inspect, replay and discard events.")
 yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask first.")
 
 
+def _not_blank(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
+    if value == "":  # as from an unset shell variable
+        raise click.BadParameter("it is empty, and would match every event")
+    return value
+
+
+def _source(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
+    return None if value is None else common.source_name(value)
+
+
 def filter_options(command: Callable[..., None]) -> Callable[..., None]:
     for option in (
-        click.option("--find", help="An event's id or key, or a resource's id."),
+        click.option("--find", callback=_not_blank, help="An event's id or key, or a resource's id."),
         click.option("--until", callback=common.parse_since, help="Received no later than this."),
         click.option("--since", callback=common.parse_since, help="An age (30m, 2h, 7d) or an ISO time."),
         click.option("--state", type=click.Choice(STATES)),
-        click.option("--type", help="An event type, with * as a wildcard."),
-        click.option("--source", help="A source's name."),
+        click.option("--type", callback=_not_blank, help="An event type, with * as a wildcard."),
+        click.option("--source", callback=_source, help="A source's name."),
         click.option("--provider", type=common.PROVIDER),
     ):
         command = option(command)

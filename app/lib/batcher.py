@@ -4,9 +4,8 @@ import queue
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import AbstractContextManager
 from typing import Generic, TypeVar
-
-from flask import Flask
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -19,8 +18,8 @@ class Batcher(Generic[Item, Result]):
     item is tried again alone, so that one item's fault fails no other.
     """
 
-    def __init__(self, app: Flask, work: Callable[[list[Item]], list[Result]]) -> None:
-        self._app, self._work = app, work
+    def __init__(self, context: AbstractContextManager[object], work: Callable[[list[Item]], list[Result]]) -> None:
+        self._context, self._work = context, work
         self._waiting: queue.SimpleQueue[tuple[Item, Future[Result]]] = queue.SimpleQueue()
         self._started = threading.Lock()
 
@@ -36,7 +35,7 @@ class Batcher(Generic[Item, Result]):
         return future
 
     def _run(self) -> None:
-        with self._app.app_context():
+        with self._context:
             while True:
                 self._serve_waiting()
 

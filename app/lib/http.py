@@ -6,6 +6,7 @@ import ipaddress
 import socket
 import time
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,13 +31,19 @@ class Reply:
 
 
 def request(
-    method: str, url: str, headers: Mapping[str, str | bytes], body: bytes | None = None, limit: int = 10 * MIB
+    method: str,
+    url: str,
+    headers: Mapping[str, str | bytes],
+    body: bytes | None = None,
+    limit: int = 10 * MIB,
+    hold: ExitStack | None = None,
 ) -> Reply:
+    """With `hold`, no other thread takes a large reply into memory until that stack is closed."""
     try:
         reply = _pools.request(method, url, body, headers=dict[str, Any](headers), preload_content=False)
         try:
-            with read_bounded(reply.read, limit) as content:
-                if content is None:
+            with ExitStack() as own:
+                if (content := (hold or own).enter_context(read_bounded(reply.read, limit))) is None:
                     raise NoReply(f"the reply is larger than {limit // MIB} MiB")
                 return Reply(reply.status, reply.headers, content)
         finally:

@@ -10,7 +10,7 @@ from tempfile import TemporaryFile
 MIB = 1024 * 1024
 LARGE = MIB
 _CHUNK = 64 * 1024
-_one_large_body = threading.Lock()
+_one_large_body = threading.RLock()
 
 
 @contextmanager

@@ -84,11 +84,22 @@ def _read(text: str, start: int, depth: int = 0) -> tuple[Any, int]:
     except json.JSONDecodeError as error:
         raise Unreadable(f"is not JSON ({error.msg}: line {error.lineno}, column {error.colno})") from None
     except RecursionError:
-        raise Unreadable(_TOO_DEEP) from None
+        if depth == 0:
+            raise Unreadable(_TOO_DEEP) from None
+        return Unreadable(_TOO_DEEP), _end_of_brackets(text, start)
     brackets = text.count("[", start, end) + text.count("{", start, end)
     if depth + brackets > MAX_DEPTH and depth + _depth(value) > MAX_DEPTH:
         return Unreadable(_TOO_DEEP), end
     return value, end
+
+
+def _end_of_brackets(text: str, start: int) -> int:
+    depth = 0
+    for token in re.compile(r'([\[{]+)|([\]}]+)|"(?:[^"\\]++|\\.)*+"?', re.DOTALL).finditer(text, start):
+        if token[2] and len(token[2]) >= depth:
+            return token.start() + depth
+        depth += len(token[1] or "") - len(token[2] or "")
+    raise Unreadable(_TOO_DEEP)
 
 
 def _depth(value: Any) -> int:

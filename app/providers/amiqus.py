@@ -28,7 +28,13 @@ from app.lib.env import Env
 from app.lib.strict_json import dig, dig_text
 from app.lib.text import digest
 from app.providers.api import url_of
-from app.providers.base import Delivery, Incoming, Provider, Resources, required
+from app.providers.base import Change, Delivery, Incoming, Provider, Resources, required
+
+CHANGES = {  # what happened, to what, and the field that names it
+    "client.created": ("create", "client", "id"),
+    "client.deleted": ("delete", "client", "id"),
+    "form.deleted": ("delete", "form", "reference"),
+}
 
 
 class Amiqus(Provider):
@@ -60,22 +66,18 @@ class Amiqus(Provider):
         else:
             key, type = digest(json.dumps(payload, sort_keys=True)), required(payload, "trigger", "alias")
         ids = (dig_text(payload, "data", kind, "id") for kind in ("client", "organisation", "record", "case"))
-        return Incoming(key, type, sent_at=happened_at(payload), subject=next(filter(None, ids), None))
+        event = Incoming(key, type, sent_at=happened_at(payload), subject=next(filter(None, ids), None))
+        if type in CHANGES:
+            verb, kind, field = CHANGES[type]
+            id = dig_text(payload, "data", kind, field)
+            event.change = Change(verb, kind, id) if id else None
+        return event
 
     def fetch(self, type: str, payload: Any, resources: Resources) -> None:
+        if type in ("client.deleted", "form.deleted"):
+            return
         source, data = resources.source, dig(payload, "data")
         client_id, form_id = dig_text(data, "client", "id"), dig_text(data, "form", "reference")
-        changes = {
-            "client.created": ("client", client_id, "create"),
-            "client.deleted": ("client", client_id, "delete"),
-            "form.deleted": ("form", form_id, "delete"),
-        }
-        kind, id, change = changes.get(type, ("", None, ""))
-        if id:
-            resources.mark(kind, id, change, happened_at(payload))
-        if change == "delete":
-            return
-
         owner = ("client", client_id) if client_id else None
         for kind in ("client", "organisation", "case"):
             if id := dig_text(data, kind, "id"):

@@ -2,7 +2,7 @@
 
 import json
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from email.utils import parsedate_to_datetime
 from typing import Any
 from urllib.parse import urljoin
@@ -35,6 +35,7 @@ class Api:
     def __init__(self, provider: Provider, source: Source) -> None:
         self.provider, self.source = provider, source
         self.calls: list[Json] = []
+        self.hold: ExitStack | None = None  # see http.request
 
     def json(self, method: str, url: str, body: Json | None = None) -> Any:
         reply = self._succeed(method, url, self._call(method, url, body))
@@ -75,12 +76,14 @@ class Api:
         call: Json = {"at": times.iso(started), "method": method, "url": clip(shown or url, 500), "status": None}
         self.calls.append(call)
         try:
-            reply = http.request(method, url, headers, None if body is None else json.dumps(body).encode(), limit)
+            reply = http.request(
+                method, url, headers, None if body is None else json.dumps(body).encode(), limit, self.hold
+            )
         except http.NoReply as error:
             raise ApiError(f"{method} {call['url']} failed: {error}") from None
         finally:
             call["ms"] = round((times.now() - started).total_seconds() * 1000)
-        call["status"] = reply.status
+        call |= {"status": reply.status, "bytes": len(reply.body)}
         if reply.status == 429:
             logs.info("pause", source=self.source, status=429, seconds=round(seconds := self._wait(reply)))
             raise rates.pause(self.source, seconds, f"{self.provider.title} answered 429")

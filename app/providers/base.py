@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from flask import Blueprint, Request, Response
 
@@ -47,6 +47,15 @@ class Delivery:
         return self.headers.get(name.lower(), "").strip(" \t")
 
 
+class Change(NamedTuple):
+    """The newest of these, by the event's time and then its revision, decides whether a resource exists."""
+
+    verb: str  # "create", "delete" or "undelete"
+    type: str
+    id: str
+    revision: int | None = None
+
+
 @dataclass
 class Incoming:
     """One event, as the provider reads it from a delivery."""
@@ -57,6 +66,7 @@ class Incoming:
     subject: str | None = None  # the main resource's id: its events are handled one at a time, in order
     revision: int | None = None  # superseded once a higher one for the subject has been handled
     window: float | None = None  # seconds for which the key counts; None for as long as it is stored
+    change: Change | None = None  # a delete erases the stored copy as the event is stored
     test: bool = False
 
 
@@ -74,8 +84,8 @@ class Resources(Protocol):
     def keep(self, type: str, id: str, data: Json) -> None:
         """Store a resource that came in the body."""
 
-    def mark(self, type: str, id: str, change: str, at: object, revision: int | None = None) -> None:
-        """Note a "create", "delete" or "undelete". The newest decides whether the resource exists."""
+    def erase(self, type: str, id: str) -> None:
+        """Drop the stored copy of something that the API says is gone."""
 
 
 class Provider:

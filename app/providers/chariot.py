@@ -18,7 +18,7 @@ from datetime import datetime
 from typing import Any
 
 from app.config import Source
-from app.lib.strict_json import dig, dig_text
+from app.lib.strict_json import dig_text
 from app.lib.text import encode
 from app.lib.times import iso
 from app.providers.api import ApiError, url_of
@@ -70,7 +70,7 @@ class Chariot(Provider):
             # donation.deleted also means "merged", and a merged donation can still be read.
             if (type, error.status) != ("donation.deleted", 404):
                 raise
-            resources.mark(kind, id, "delete", dig(payload, "created_at"))
+            resources.erase(kind, id)
 
     def _time(self, delivery: Delivery) -> str:
         return next(iter(self._values(delivery, "t")), "")

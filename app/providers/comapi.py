@@ -22,7 +22,7 @@ from app.lib.env import Env
 from app.lib.strict_json import dig, dig_text
 from app.lib.text import path_segment
 from app.providers.api import url_of
-from app.providers.base import Delivery, Incoming, Provider, Ref, Resources, required
+from app.providers.base import Change, Delivery, Incoming, Provider, Ref, Resources, required
 
 STATUSES = ("message.sent", "message.delivered", "message.read", "message.expired", "message.failed")
 API_SPACE = "{apiSpaceId}"
@@ -52,25 +52,21 @@ class Comapi(Provider):
 
     def read(self, payload: Any, delivery: Delivery) -> Incoming:
         key, type = required(payload, "eventId"), required(payload, "name")
-        about = _about(type, payload)
-        return Incoming(
-            key=key,
-            type=type,
-            sent_at=dig(payload, "timestamp"),
-            subject=about[1] if about else None,
-            revision=_revision(payload) if type in STATUSES else None,
-        )
+        event = Incoming(key, type, sent_at=dig(payload, "timestamp"))
+        if about := _about(type, payload):
+            kind, event.subject = about
+            if type in STATUSES:
+                event.revision = _revision(payload)
+            elif (verb := type.removeprefix(f"{kind}.")) in ("create", "delete", "undelete"):
+                event.change = Change(verb, *about, _revision(payload))
+        return event
 
     def fetch(self, type: str, payload: Any, resources: Resources) -> None:
-        if not (about := _about(type, payload)):
-            return
-        kind, id = about
-        change = type.removeprefix(f"{kind}.")
-        if change in ("create", "delete", "undelete"):
-            resources.mark(kind, id, change, dig(payload, "timestamp"), _revision(payload))
         source = in_space(resources.source, dig_text(payload, "apiSpaceId"))
-        if change != "delete" and API_SPACE not in source.api_url:
-            resources.get(kind, id, url_of(source, f"{kind}s", id))
+        if (about := _about(type, payload)) and API_SPACE not in source.api_url:
+            kind, id = about
+            if type != f"{kind}.delete":
+                resources.get(kind, id, url_of(source, f"{kind}s", id))
 
     def api_headers(self, source: Source) -> dict[str, str]:
         scheme = "Basic" if "API_USER" in source.options else "Bearer"

@@ -5,7 +5,9 @@ import secrets
 import socket
 import sqlite3
 import time
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from app.config import Settings, settings
 from app.lib.env import SettingError
 from app.models import db
 
+_while_locked: ContextVar[Callable[[], None]] = ContextVar("while_locked", default=lambda: None)
 _THIS_START = f"{socket.gethostname()[:20]}-{secrets.token_hex(4)}"
 
 
@@ -68,6 +71,28 @@ def make_private_folder(path: Path) -> None:
 def single_statement() -> AbstractContextManager[sa.Connection]:
     """A connection for one statement. On PostgreSQL it saves the two round trips of BEGIN and COMMIT."""
     return db.engine.connect().execution_options(isolation_level="AUTOCOMMIT") if on_postgresql() else db.engine.begin()
+
+
+@contextmanager
+def impatient_transaction() -> Iterator[sa.Connection]:
+    """For the inbox's one writer, where waiting on a row that a stalled process has locked would hold up all."""
+    with db.engine.connect() as connection:
+        if on_postgresql() and not connection.info.get("impatient"):
+            connection.exec_driver_sql("SET lock_timeout = '1500ms'")
+            connection.commit()
+            connection.info["impatient"] = True
+        with connection.begin():
+            yield connection
+
+
+@contextmanager
+def while_locked(callback: Callable[[], None]) -> Iterator[None]:
+    """Within the block, call this again and again whenever this thread waits long for SQLite's write lock."""
+    token = _while_locked.set(callback)
+    try:
+        yield
+    finally:
+        _while_locked.reset(token)
 
 
 def on_postgresql() -> bool:
@@ -125,7 +150,13 @@ def _ping_if_idle(raw: Any, record: Any, _: object) -> None:
 
 
 def _prepare_sqlite(raw: Any, _: object) -> None:
-    for pragma in ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON", "secure_delete=ON"):
+    for pragma in (
+        "journal_mode=WAL",
+        "synchronous=FULL",
+        "foreign_keys=ON",
+        "secure_delete=ON",
+        "case_sensitive_like=ON",
+    ):
         raw.execute(f"PRAGMA {pragma}")
     raw.execute("PRAGMA wal_autocheckpoint=8000")  # 32 MB; each checkpoint holds up the requests in one process
 
@@ -140,7 +171,7 @@ def _begin_sqlite(
     """
     if cursor.connection.in_transaction or statement.lstrip()[:6].upper() not in _SQLITE_WRITES:
         return
-    started, while_locked = time.monotonic(), connection.get_execution_options().get("while_locked")
+    started = time.monotonic()
     cursor.execute("PRAGMA busy_timeout=1")
     try:
         while not cursor.connection.in_transaction:
@@ -149,7 +180,7 @@ def _begin_sqlite(
             except sqlite3.OperationalError as error:
                 if "locked" not in str(error) or time.monotonic() > started + patience:
                     raise
-                if while_locked and time.monotonic() > started + 0.05:
-                    while_locked()
+                if time.monotonic() > started + 0.05:
+                    _while_locked.get()()
     finally:
         cursor.execute("PRAGMA busy_timeout=5000")

@@ -3,6 +3,7 @@
 import json
 import time
 import uuid
+from collections.abc import Iterator
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
@@ -15,12 +16,12 @@ from app import queue
 from app.lib import times
 from app.lib.batcher import Batcher
 from app.lib.text import clip, digest, short
-from app.models import db, events
+from app.models import events
 from app.providers import PROVIDERS
 from app.providers.base import Delivery, Incoming, Refusal
-from app.store import bulk, counts, rejections
+from app.store import bulk, counts, rejections, resources
 from app.store.counts import Count
-from app.store.database import describe
+from app.store.database import describe, impatient_transaction
 
 SAFE_HEADERS = ("content-type", "content-length", "content-encoding", "user-agent", "x-request-id")
 PATIENCE = 4  # seconds; Amiqus, the least patient sender, waits 5
@@ -49,7 +50,7 @@ class Verdict:
 
 
 def init_app(app: Flask) -> None:
-    app.extensions["intake"] = Batcher(app, _write)
+    app.extensions["intake"] = Batcher(app.app_context(), _write)
 
 
 def save(verdict: Verdict) -> list[int]:
@@ -85,7 +86,7 @@ def _wait(future: Future[list[int]]) -> list[int]:
 
 def _write(group: list[Verdict]) -> list[list[int]]:
     rows = [_rows(verdict) for verdict in group]
-    with db.engine.begin() as connection:
+    with impatient_transaction() as connection:
         for verdict, own in zip(group, rows, strict=True):
             _close_windows(connection, verdict, own)
         new = _insert(connection, [row for own in rows for row in own])
@@ -94,6 +95,7 @@ def _write(group: list[Verdict]) -> list[list[int]]:
         rejections.keep(
             connection, [(v.delivery, bool(v.verified), v.refusals) for v in group if v.delivery and v.keep]
         )
+        resources.save(connection, copies=[], marks=[mark for verdict in group for mark in _marks(verdict)])
         counts.add(connection, _tally(group, ids))
     sources = {
         str(v.delivery.source): v.delivery.source for v, own in zip(group, ids, strict=True) if v.delivery and own
@@ -111,7 +113,7 @@ def _rows(verdict: Verdict) -> list[dict[str, Any]]:
         "provider": source.provider,
         "source": source.name,
         "origin": json.dumps({"verified": verdict.verified, "headers": safe_headers(delivery)}),
-        "received_at": now,
+        "received_at": delivery.received_at,  # long ago, for a refusal that is retried
         "fresh_after": now + timedelta(seconds=provider.fetch_delay),
         "due_at": now + timedelta(seconds=provider.fetch_delay),
         "state": "pending",
@@ -132,6 +134,16 @@ def _rows(verdict: Verdict) -> list[dict[str, Any]]:
         }
         for event, body in verdict.events
     ]
+
+
+def _marks(verdict: Verdict) -> Iterator[resources.Mark]:
+    """Creates and deletes take effect here, so that every fetch knows of all that have arrived."""
+    for event, _ in verdict.events:
+        if (change := event.change) and (delivery := verdict.delivery):
+            name = resources.Name(verdict.provider, delivery.source.name, change.type, change.id)
+            yield resources.Mark.of(
+                name, change.verb, times.parse(event.sent_at) or delivery.received_at, change.revision
+            )
 
 
 def _close_windows(connection: sa.Connection, verdict: Verdict, rows: list[dict[str, Any]]) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from app.lib import times
+from app.lib.streams import LARGE
 from app.lib.text import digest
 from app.models import Row, db, event_resources, resources
 from app.store import bulk
@@ -18,12 +19,15 @@ _GONE = resources.c.deleted > resources.c.created
 _WITHOUT_FILE = [column for column in resources.c if column.name != "file"]
 _BY_KEY = sa.select(*_WITHOUT_FILE).where(resources.c.key.in_(sa.bindparam("keys", expanding=True)))
 _OF_EVENTS = (
-    sa.select(*resources.c["key", "type", "id", "data"], resources.c.file.is_not(None).label("has_file"))
-    .add_columns(event_resources.c.event_id)
+    sa.select(
+        *resources.c["key", "type", "id"], resources.c.file.is_not(None).label("has_file"), event_resources.c.event_id
+    )
     .join(event_resources, event_resources.c.resource_key == resources.c.key)
     .where(event_resources.c.event_id.in_(sa.bindparam("ids", expanding=True)), resources.c.data.is_not(None))
     .order_by(event_resources.c.position)
 )
+_SMALL_DATA = sa.case((sa.func.length(resources.c.data) <= LARGE, resources.c.data)).label("data")
+_WITH_DATA = {False: _OF_EVENTS.add_columns(resources.c.data), True: _OF_EVENTS.add_columns(_SMALL_DATA)}
 
 
 @dataclass(frozen=True)
@@ -76,10 +80,13 @@ def file(key: str) -> bytes | None:
         return connection.scalar(sa.select(resources.c.file).where(resources.c.key == key))
 
 
-def of_events(connection: sa.Connection, ids: list[int]) -> dict[int, list[Row]]:
-    """The stored copies of each event's resources, in the order that its provider named them."""
+def of_events(connection: sa.Connection, ids: list[int], only_small: bool = False) -> dict[int, list[Row]]:
+    """The stored copies of each event's resources, in the order that its provider named them.
+
+    With `only_small`, a large copy comes with None for its data.
+    """
     found: dict[int, list[Row]] = {id: [] for id in ids}
-    for row in connection.execute(_OF_EVENTS, {"ids": ids}):
+    for row in connection.execute(_WITH_DATA[only_small], {"ids": ids}):
         found[row.event_id].append(row)
     return found
 
@@ -87,20 +94,21 @@ def of_events(connection: sa.Connection, ids: list[int]) -> dict[int, list[Row]]
 def save(connection: sa.Connection, copies: Iterable[Copy], marks: Iterable[Mark]) -> None:
     newest = {copy.name.key: copy for copy in sorted(copies, key=lambda copy: (copy.as_of, bool(copy.owner)))}
     # An empty mark locks the owner's row, so that its erasure cannot miss what is being added.
-    marks = {*marks, *(Mark(copy.owner) for copy in newest.values() if copy.owner)}
-    for mark in sorted(marks, key=lambda mark: mark.name.key):  # one lock order for all workers
-        row = _row(mark.name, deleted=mark.deleted, created=mark.created)
-        bulk.insert(connection, resources, [row], _keeping_newest_marks)
+    marked: dict[str, Mark] = {}
+    for mark in (*marks, *(Mark(copy.owner) for copy in newest.values() if copy.owner)):
+        other = marked.get(mark.name.key, mark)
+        marked[mark.name.key] = Mark(mark.name, max(mark.deleted, other.deleted), max(mark.created, other.created))
+    if marked:  # sorted, for one lock order in all processes
+        rows = [_row(mark.name, deleted=mark.deleted, created=mark.created) for _, mark in sorted(marked.items())]
+        bulk.insert(connection, resources, rows, _keeping_newest_marks)
     rows = [
         _row(copy.name, data=copy.data, file=copy.file, as_of=copy.as_of, owner=copy.owner and copy.owner.key)
         for _, copy in sorted(newest.items())
     ]
-    if small := [row for row in rows if not row["file"]]:
-        bulk.insert(connection, resources, small, _keeping_newest_copy)
-    for row in (row for row in rows if row["file"]):
-        bulk.insert(connection, resources, [row], _keeping_newest_copy)
-    if marks:
-        _erase(connection, [mark.name.key for mark in marks])
+    if rows:
+        bulk.insert(connection, resources, rows, _keeping_newest_copy)
+    if marked:
+        _erase(connection, list(marked))
 
 
 def _row(name: Name, **more: object) -> dict[str, object]:

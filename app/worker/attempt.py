@@ -6,26 +6,26 @@ from datetime import timedelta
 
 import sqlalchemy as sa
 from flask import current_app
-from sqlalchemy.orm import Session
 
 from app import rates
 from app.handlers import Event, Resource, handlers_for, name_of
 from app.lib import strict_json, times
-from app.models import Row, db
+from app.models import Row, attempt_connection, db
 from app.store import resources
+from app.store.database import single_statement, while_locked
 from app.worker import claims, time_limit
 from app.worker.claims import Claimed, Ending
 
 
 def attempt(event: Claimed, stored: list[Row], superseded: bool) -> None:
-    started, given = time.monotonic(), _as_handlers_see_it(event, stored)
-    with db.engine.connect().execution_options(while_locked=time_limit.restart) as connection:
+    started = time.monotonic()
+    with while_locked(time_limit.restart), db.engine.connect() as connection:
         connection.begin()  # takes effect at the first statement, so a handler's outside calls hold nothing open
         try:
             if superseded:
-                ending = Ending("superseded", detail="A higher revision had been handled, so no handler ran.")
+                ending = Ending.superseded()
             else:
-                ending = _run_handlers(connection, given)
+                ending = _run_handlers(connection, _as_handlers_see_it(event, stored))
             ending.ms = round((time.monotonic() - started) * 1000)
             outcome = _commit(connection, event, ending)
         except rates.Paused as paused:  # the handler called a provider that has asked us to wait
@@ -53,6 +53,9 @@ def _commit(connection: sa.Connection, event: Claimed, ending: Ending) -> str:
 
 
 def _as_handlers_see_it(event: Claimed, stored: list[Row]) -> Event:
+    if any(row.data is None for row in stored):  # too large to have been loaded with the rest of the claim
+        with single_statement() as connection:
+            stored = resources.of_events(connection, [event.id])[event.id]
     return Event(
         id=event.id,
         provider=event.provider,
@@ -73,13 +76,15 @@ def _run_handlers(connection: sa.Connection, event: Event) -> Ending:
     handlers, writes = handlers_for(event), list[str]()
     if event.test:
         sa.event.listen(connection, "after_cursor_execute", lambda _, __, sql, *___: writes.append(sql))
-    with time_limit.interrupting():
-        for handler in handlers:
-            with current_app.app_context():
-                # In this session, commit() and rollback() act on a savepoint. The real commit is ours.
-                db.session.registry.set(Session(connection, join_transaction_mode="create_savepoint"))  # type: ignore[arg-type]
-                handler(event)
-                db.session.commit()
+    token = attempt_connection.set(connection)
+    try:
+        with time_limit.interrupting():
+            for handler in handlers:
+                with current_app.app_context():  # gives each handler a fresh db.session
+                    handler(event)
+                    db.session.commit()
+    finally:
+        attempt_connection.reset(token)
     detail = f"Ran {', '.join(map(name_of, handlers))}." if handlers else "No handler matches this event."
     if event.test:
         connection.rollback()

@@ -38,6 +38,10 @@ class Ending:
     calls: list[dict[str, Any]] = field(default_factory=list)
     ms: int = 0
 
+    @classmethod
+    def superseded(cls) -> "Ending":
+        return cls("superseded", detail="A higher revision had been handled, so no handler ran.")
+
 
 def take(step: str, source: Source, limit: int) -> Sequence[Claimed]:
     """Claim the source's longest-waiting events. The caller must `drop` each."""

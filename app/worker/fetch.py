@@ -4,6 +4,7 @@ The job starts a thread for each event and returns without waiting for any API. 
 has threads of its own, so a slow one delays no other.
 """
 
+import functools
 import threading
 import time
 import traceback
@@ -11,17 +12,19 @@ from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from dataclasses import dataclass, field
 from datetime import timedelta
 
 import sqlalchemy as sa
-from flask import Flask, current_app
+from flask import current_app
+from flask.ctx import AppContext
 
 from app import queue, rates
-from app.config import Source, settings
+from app.config import settings
 from app.lib import logs, strict_json, times
 from app.lib.batcher import Batcher
 from app.lib.text import short
-from app.models import db, event_resources
+from app.models import Row, db, event_resources
 from app.providers import PROVIDERS
 from app.providers.api import ApiError
 from app.store import bulk, counts, resources
@@ -30,86 +33,105 @@ from app.worker import claims
 from app.worker.claims import Claimed, Ending
 from app.worker.fetcher import Fetcher
 
-THREADS = 32  # for each source
-_pools: defaultdict[str, ThreadPoolExecutor] = defaultdict(lambda: ThreadPoolExecutor(THREADS))
-_in_flight: defaultdict[str, set[int]] = defaultdict(set)
-_one_large_event = threading.Lock()
+THREADS = 32
+
+
+@dataclass
+class _Lane:
+    """One source's threads."""
+
+    pool: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(THREADS))
+    in_flight: set[Fetcher] = field(default_factory=set)
+    one_large_event: threading.Lock = field(default_factory=threading.Lock)
+
+
+_lanes: defaultdict[str, _Lane] = defaultdict(_Lane)
 
 
 def run(provider: str, name: str) -> None:
     if not (source := settings().sources.get((provider, name))):
         return
-    now, in_flight = times.now(), _in_flight[str(source)]
+    now, lane = times.now(), _lanes[str(source)]
     if paused := rates.current_pause(source):
         queue.enqueue_at("fetch", source, now + timedelta(seconds=paused.seconds))
         return
-    if (room := THREADS - len(in_flight)) < THREADS // 4:
+    if (room := THREADS - len(lane.in_flight)) < THREADS // 4:
         return  # too little to be worth a claim, and each finished fetch queues this job again
     claimed = claims.take("fetch", source, room)
     try:
         superseded = claims.superseded(claimed)
-    except sa.exc.SQLAlchemyError:  # it only saves calls here; the handle job asks again
+    except sa.exc.SQLAlchemyError:  # here it only saves calls; the handle job asks again
         superseded = set()
-    app = current_app._get_current_object()  # type: ignore[attr-defined]
-    if "fetched" not in app.extensions:
-        app.extensions["fetched"] = Batcher(app, _save)
-        app.extensions["look_up"] = Batcher(app, resources.look_up)
     for event in claimed:
-        in_flight.add(event.id)
-        _pools[str(source)].submit(_fetch, app, source, event, event.id in superseded)
+        fetcher = Fetcher(source, event, _looking_up().submit)
+        fetcher.ending = Ending.superseded() if event.id in superseded else None
+        lane.in_flight.add(fetcher)
+        lane.pool.submit(_fetch, current_app.app_context(), fetcher)
     if len(claimed) < room:
         claims.set_alarm("fetch", source, after=now)
 
 
 def wait_for_threads() -> None:
-    for pool in _pools.values():
-        pool.shutdown()
+    for lane in _lanes.values():
+        lane.pool.shutdown()
 
 
-def _fetch(app: Flask, source: Source, event: Claimed, superseded: bool) -> None:
-    with app.app_context():
+# The threads share their trips to the database.
+
+
+@functools.cache
+def _looking_up() -> Batcher[list[resources.Name], dict[str, Row]]:
+    return Batcher(current_app.app_context(), resources.look_up)
+
+
+@functools.cache
+def _saving() -> Batcher[Fetcher, None]:
+    return Batcher(current_app.app_context(), _save)
+
+
+def _fetch(context: AppContext, fetcher: Fetcher) -> None:
+    with context:
         try:
-            fetcher = Fetcher(source, event)
-            if not superseded:  # no handler will run, so spend no call on it
+            if not fetcher.ending:
                 _ask_provider(fetcher)
-            app.extensions["fetched"].submit(fetcher).result()
-        except Exception as error:
-            logs.warning("fetch", source=source, event=event.id, problem=describe(error))
+            _saving().submit(fetcher).result()
+        except Exception as error:  # its claim will lapse
+            logs.warning("fetch", source=fetcher.source, event=fetcher.event.id, problem=describe(error))
+            _lanes[str(fetcher.source)].in_flight.discard(fetcher)
         finally:
-            claims.drop(event)
-            _in_flight[str(source)].discard(event.id)
+            claims.drop(fetcher.event)
 
 
 def _ask_provider(fetcher: Fetcher) -> None:
     event = fetcher.event
     try:
-        with _one_large_event if event.body is None else nullcontext():
+        with _lanes[str(fetcher.source)].one_large_event if event.body is None else nullcontext():
             PROVIDERS[event.provider].fetch(event.type, strict_json.loads(claims.body_of(event)), fetcher)
     except rates.Paused:
         fetcher.paused = True
     except ApiError as error:
-        fetcher.failure = Ending("error", str(error))
+        fetcher.ending = Ending("error", str(error))
     except Exception as error:
-        fetcher.failure = Ending("error", describe(error), traceback.format_exc(), type(error).__name__)
+        fetcher.ending = Ending("error", describe(error), traceback.format_exc(), type(error).__name__)
 
 
 def _save(group: list[Fetcher]) -> list[None]:
     group = sorted(group, key=lambda fetcher: fetcher.event.id)
-    failed = [(fetcher, fetcher.failure) for fetcher in group if fetcher.failure]
+    ended = [(fetcher, fetcher.ending) for fetcher in group if fetcher.ending]
     with db.engine.begin() as connection:
         copies = [copy for fetcher in group for copy in fetcher.copies.values()]
         resources.save(connection, copies, [mark for fetcher in group for mark in fetcher.marks])
         _link(connection, group)
-        _pass_on(connection, [fetcher for fetcher in group if not fetcher.failure])
+        _pass_on(connection, [fetcher for fetcher in group if not fetcher.ending])
         outcomes = []
-        for fetcher, ending in failed:
+        for fetcher, ending in ended:
             ending.calls, ending.ms = fetcher.api.calls, round((time.monotonic() - fetcher.started) * 1000)
             outcomes.append(claims.settle(connection, fetcher.event, ending))
         counts.add(connection, counts.Changes(_call_counts(group)))
-    for (fetcher, ending), outcome in zip(failed, outcomes, strict=True):
+    for (fetcher, ending), outcome in zip(ended, outcomes, strict=True):
         claims.log_attempt(fetcher.event, outcome, ending)
     for fetcher in group:
-        _in_flight[str(fetcher.source)].discard(fetcher.event.id)  # before the next job looks for room
+        _lanes[str(fetcher.source)].in_flight.discard(fetcher)  # before the next job looks for room
     for source in {str(fetcher.source): fetcher.source for fetcher in group}.values():
         queue.enqueue("handle", source)
         queue.enqueue("fetch", source)
@@ -117,11 +139,13 @@ def _save(group: list[Fetcher]) -> list[None]:
 
 
 def _link(connection: sa.Connection, group: list[Fetcher]) -> None:
-    links = [
-        {"event_id": f.event.id, "resource_key": name.key, "resource_id": short(name.id), "position": position}
-        for f in group
-        for position, name in enumerate(f.names)
-    ]
+    links = []
+    for fetcher in group:
+        named = [(name.key, short(name.id)) for name in fetcher.names]
+        if not named and fetcher.event.subject:  # a delete fetches nothing, but a search should find it
+            named = [("", fetcher.event.subject)]
+        for position, (key, id) in enumerate(named):
+            links.append({"event_id": fetcher.event.id, "resource_key": key, "resource_id": id, "position": position})
     if links:
         bulk.insert(connection, event_resources, links, _unless_linked)
 

@@ -7,14 +7,15 @@ stored or another thread is making it now.
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from weakref import WeakValueDictionary
 
-from flask import current_app
-
 from app.config import Source
 from app.lib import times
-from app.models import Row
+from app.lib.streams import LARGE
+from app.models import Row, db
 from app.providers import PROVIDERS
 from app.providers.api import Api, ApiError
 from app.providers.base import Json, Ref
@@ -42,13 +43,14 @@ _turns_lock = threading.Lock()
 class Fetcher:
     """The `Resources` that a provider's `fetch` is given. It gathers; fetch.py saves."""
 
-    def __init__(self, source: Source, event: Claimed) -> None:
-        self.source, self.event, self.api = source, event, Api(PROVIDERS[source.provider], source)
+    def __init__(self, source: Source, event: Claimed, look_up: Callable[[list[Name]], Future[dict[str, Row]]]) -> None:
+        self.source, self.event, self._look_up = source, event, look_up
+        self.api = Api(PROVIDERS[source.provider], source)
         self.names: dict[Name, _Turn | None] = {}  # holding a turn keeps its copy on offer until it is stored
         self.copies: dict[Name, Copy] = {}
         self.marks: list[Mark] = []
         self.started, self.paused = time.monotonic(), False
-        self.failure: Ending | None = None
+        self.ending: Ending | None = None  # set if the attempt ends here, without reaching the handlers
 
     def get(self, type: str, id: str, url: str, wrapper: str = "", owner: Ref | None = None) -> Json | None:
         return self._obtain(type, id, owner, lambda: (self.api.resource(url, wrapper), None))
@@ -65,10 +67,8 @@ class Fetcher:
         self.names.setdefault(name, None)
         self.copies.setdefault(name, Copy(name, data, as_of=self.event.received_at))
 
-    def mark(self, type: str, id: str, change: str, at: object, revision: int | None = None) -> None:
-        name = self._name(type, id)
-        self.names.setdefault(name, None)
-        self.marks.append(Mark.of(name, change, times.parse(at) or self.event.received_at, revision))
+    def erase(self, type: str, id: str) -> None:
+        self.marks.append(Mark.of(self._name(type, id), "delete", times.now(), None))
 
     def _name(self, type: str, id: str) -> Name:
         return Name(self.source.provider, self.source.name, type, id)
@@ -79,9 +79,8 @@ class Fetcher:
             turn = self.names[name] = _turns.setdefault(name, _Turn())
         if not self.source.can_call_api:
             return None
-        involved = [name, owner_name] if owner_name else [name]
-        rows = current_app.extensions["look_up"].submit(involved).result()  # one query for many threads
-        if any(self._is_gone(each, rows.get(each.key)) for each in involved):
+        rows = self._look_up([name, owner_name] if owner_name else [name]).result()
+        if any(row.deleted > row.created for row in rows.values()):
             self.copies.pop(name, None)
             return None
         if (row := rows.get(name.key)) and row.as_of and row.as_of >= self.event.fresh_after:
@@ -89,25 +88,25 @@ class Fetcher:
                 self.copies[name] = Copy(name, row.data, row.as_of, resources.file(name.key), owner_name)
             return dict(row.data)
         with turn.lock:
-            fresh = self._call_once(turn, name, call)
-        self.copies[name] = replace(fresh, owner=owner_name) if owner_name else fresh
-        return fresh.data
+            if not (turn.copy and turn.copy.as_of >= self.event.fresh_after):
+                return self._call(turn, name, owner_name, call)
+            self.copies[name] = replace(turn.copy, owner=owner_name)
+            return turn.copy.data
 
-    def _is_gone(self, name: Name, row: Row | None) -> bool:
-        """Deleted, and neither a stored event nor this one has created it since."""
-        ours = [mark.created for mark in self.marks if mark.name == name]
-        return row is not None and row.deleted > max([row.created, *ours])
-
-    def _call_once(self, turn: _Turn, name: Name, call: Call) -> Copy:
-        if turn.copy and turn.copy.as_of >= self.event.fresh_after:
-            return turn.copy
+    def _call(self, turn: _Turn, name: Name, owner: Name | None, call: Call) -> Json:
         if turn.error and turn.failed_at >= self.started:  # it failed while we waited; that is our attempt too
             raise ApiError(*turn.error)
         began = times.now()
-        try:
-            data, file = call()
-        except ApiError as error:
-            turn.error, turn.failed_at = (str(error), error.status), time.monotonic()
-            raise
-        turn.copy = Copy(name, data, began, file)
-        return turn.copy
+        with ExitStack() as self.api.hold:
+            try:
+                data, file = call()
+            except ApiError as error:
+                turn.error, turn.failed_at = (str(error), error.status), time.monotonic()
+                raise
+            copy = Copy(name, data, began, file, owner)
+            if self.api.calls[-1]["bytes"] > LARGE:  # stored at once, so that only one is ever in memory
+                with db.engine.begin() as connection:
+                    resources.save(connection, [copy], [])
+            else:
+                turn.copy = self.copies[name] = copy
+        return data

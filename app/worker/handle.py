@@ -28,17 +28,17 @@ def run(provider: str, name: str) -> None:
     if not (source := settings().sources.get((provider, name))):
         return
     end = time.monotonic() + TURN_SECONDS
-    limit, growth = 1, 4  # claims grow only while handlers prove quick and there is enough to claim
+    limit, growing = 1, True  # claims grow only while handlers prove quick and there is enough to claim
     while time.monotonic() < end and not stop.asked:
         now = times.now()
         if not (claimed := claims.take("handle", source, limit)):
             claims.set_alarm("handle", source, after=now)
             return
-        if limit == 1 and growth > 1:
+        if growing and limit == 1:
             queue.enqueue("handle", source)  # an idle process can start on the rest
         _work_through(source, claimed)
-        growth = growth if len(claimed) == limit else 1
-        limit = min(len(claimed) * growth, MAX_CLAIM)
+        growing = growing and len(claimed) == limit
+        limit = min(limit * 4, MAX_CLAIM) if growing else len(claimed)
     queue.enqueue("handle", source)
 
 
@@ -48,7 +48,7 @@ def _work_through(source: Source, claimed: Sequence[Claimed]) -> None:
     timer = threading.Timer(TURN_SECONDS, _hand_back, (current_app.app_context(), source, waiting))
     try:
         with single_statement() as connection:
-            stored = resources.of_events(connection, [event.id for event in claimed])
+            stored = resources.of_events(connection, [event.id for event in claimed], only_small=True)
         superseded = claims.superseded(claimed)
         with time_limit.exiting():
             for event in _emptying(waiting):

@@ -6,8 +6,10 @@ and a handler that hangs or crashes never holds up a fetch.
 
 import gc
 import multiprocessing
+import os
 import signal
 import time
+from contextlib import suppress
 from multiprocessing.process import BaseProcess
 
 import sqlalchemy as sa
@@ -18,7 +20,7 @@ from app.config import settings
 from app.lib import logs, stop
 from app.models import db, events
 from app.store import counts
-from app.store.database import describe, process_name
+from app.store.database import describe, process_name, while_locked
 from app.worker import retention, sweep
 from app.worker.process import work
 
@@ -31,27 +33,51 @@ def supervise(app: Flask, handler_processes: int) -> None:
     gc.freeze()  # the children can then share the loaded app's memory
     children = [_start(app, step) for step in ["fetch", *["handle"] * handler_processes]]
     logs.info("worker", name=process_name(), handler_processes=handler_processes)
+    watch = _Watch(children)
     dead: list[BaseProcess] = []
-    next_sweep = next_beat = 0.0
     while not stop.asked:
-        time.sleep(TICK)
         for place, child in enumerate(children):
             if not child.is_alive() and not stop.asked:
                 logs.warning("worker", process=child.name, problem="it died", exit_code=child.exitcode)
                 dead.append(child)
-                children[place], next_sweep = _start(app, child.name), 0
-        if stop.asked:
-            break
-        with queue.unless_redis_is_down():
-            if time.monotonic() >= next_beat:
-                next_beat = time.monotonic() + 1
-                if queue.heartbeat(process_name()):  # Redis forgot us, so it forgot our jobs too
-                    next_sweep = 0
-            queue.ring_alarms()
-        if time.monotonic() >= next_sweep:
-            more_to_do = _housekeeping(dead)
-            next_sweep = time.monotonic() + (TICK if more_to_do else settings().sweep_seconds)
+                children[place], watch.next_sweep = _start(app, child.name), 0
+        watch.tick()
+        if time.monotonic() >= watch.next_sweep:
+            watch.next_sweep = time.monotonic() + settings().sweep_seconds
+            with while_locked(watch.tick):
+                if _housekeeping(dead):
+                    watch.next_sweep = 0
+        time.sleep(TICK)
     _stop(children)
+
+
+class _Watch:
+    """What must go on even while the sweep waits for the database."""
+
+    def __init__(self, children: list[BaseProcess]) -> None:
+        self.next_sweep = self._next_beat = 0.0
+        self._children, self._last_running = children, dict[int | None, float]()
+
+    def tick(self) -> None:
+        with queue.unless_redis_is_down():
+            if time.monotonic() >= self._next_beat:
+                self._next_beat = time.monotonic() + 1
+                self._wake_stopped()
+                if queue.heartbeat(process_name()):  # Redis forgot us, so it forgot our jobs too
+                    self.next_sweep = 0
+            queue.ring_alarms()
+
+    def _wake_stopped(self) -> None:
+        """Resume a child that has been stopped for longer than its lease, and so has lost its claims."""
+        for child in self._children if hasattr(os, "waitid") else ():
+            with suppress(ChildProcessError):
+                if not child.pid or not os.waitid(os.P_PID, child.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT):
+                    self._last_running[child.pid] = time.monotonic()
+                elif (
+                    time.monotonic() - self._last_running.get(child.pid, 0)
+                    > 2 + settings().lease_seconds + settings().sweep_seconds
+                ):
+                    os.kill(child.pid, signal.SIGCONT)
 
 
 def _start(app: Flask, step: str) -> BaseProcess:
@@ -64,6 +90,7 @@ def _start(app: Flask, step: str) -> BaseProcess:
 
 
 def _housekeeping(dead: list[BaseProcess]) -> bool:
+    """True if there is more to prune."""
     try:
         _recover(dead)
         sweep.sweep()

@@ -20,7 +20,7 @@ def sweep() -> None:
 
 
 def recover(whose: sa.ColumnElement[bool], cause: str) -> None:
-    """Take claims back. The handler that was running loses an attempt, since it may be the cause."""
+    """Take claims back. Whatever was running loses an attempt, since it may be the cause."""
     abandoned = events.c.lease_until.is_not(None) & whose
     with db.engine.begin() as connection:
         tokens = set(connection.scalars(sa.select(events.c.claim).where(abandoned)))
@@ -31,9 +31,9 @@ def recover(whose: sa.ColumnElement[bool], cause: str) -> None:
             # An update that changes nothing locks the rows, and misses them if their worker has since renewed.
             lock = sa.update(events).where(abandoned, events.c.claim == token).values(test=events.c.test)
             found = sorted(connection.execute(lock.returning(*claim_sql.COLUMNS)), key=lambda event: event.id)
-            # Handlers run in the order of their ids and commit one by one, so it was the first.
-            running = found.pop(0) if found and found[0].step == "handle" else None
-            claims.release(connection, [(event, {}) for event in found])
-            outcome = running and claims.settle(connection, running, Ending("error", cause))
-        if running and outcome:
-            claims.log_attempt(running, outcome, Ending("error", cause))
+            # Fetches all run at once. Handlers run in the order of their ids and commit one by one.
+            running = found[:1] if found and found[0].step == "handle" else found
+            claims.release(connection, [(event, {}) for event in found[len(running) :]])
+            outcomes = [claims.settle(connection, event, Ending("error", cause)) for event in running]
+        for event, outcome in zip(running, outcomes, strict=True):
+            claims.log_attempt(event, outcome, Ending("error", cause))

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from app import create_app, sandbox
 from app.lib import times
 from app.lib.env import SettingError, read_file
-from app.models import events
+from app.models import events, rejections
 from tests.support.stack import PASSWORD, secret_of
 
 
@@ -49,6 +49,16 @@ def test_the_same_body_is_new_after_the_window_or_under_another_topic(stack):
     assert [accepted("a"), accepted("a")] == [1, 0]
     stack.configure(LINKED2_DEDUPE_WINDOW=0)
     assert [accepted("a"), accepted("a")] == [1, 1]
+
+
+def test_a_refusal_that_was_resent_since_is_a_duplicate_when_retried(stack):
+    stack.configure(LINKED2_CUSTOMER="ours")
+    assert stack.post({"v": 1}, "linked2", headers={"X-shop-customerIdentfier": "theirs"}).status_code == 404
+    stack.configure(LINKED2_CUSTOMER="theirs")
+    assert stack.post({"v": 1}, "linked2").json["accepted"] == 1
+    for table, hours in ((rejections, 2), (events, 1)):
+        stack.sql(sa.update(table).values(received_at=times.now() - timedelta(hours=hours)))
+    assert "0 accepted, 1 already stored" in stack.cli("rejections", "retry", "--all").stdout
 
 
 def test_an_id_header_is_the_key_with_no_window(lite):

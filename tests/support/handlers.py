@@ -22,7 +22,7 @@ from app.lib import times
 from app.lib.strict_json import dig, dig_text
 from app.providers import PROVIDERS, standard
 from app.providers.api import url_of
-from app.providers.base import Incoming, Provider, required
+from app.providers.base import Change, Incoming, Provider, required
 
 
 class Acme(Provider):
@@ -32,14 +32,16 @@ class Acme(Provider):
 
     def read(self, payload, delivery):
         key, type = required(payload, "id"), required(payload, "type")
-        return Incoming(key, type, dig(payload, "at"), dig_text(payload, "thing"), dig(payload, "revision"))
+        event = Incoming(key, type, dig(payload, "at"), dig_text(payload, "thing"), dig(payload, "revision"))
+        if event.subject and type in ("create", "delete", "undelete"):
+            event.change = Change(type, "thing", event.subject)
+        return event
 
     def fetch(self, type, payload, resources):
-        if id := dig_text(payload, "thing"):
-            if type in ("create", "delete", "undelete"):
-                resources.mark("thing", id, type, payload["at"])
-            if type != "delete":
-                resources.get("thing", id, url_of(resources.source, "things", id))
+        if dig(payload, "do") == "kill the fetch":
+            os.kill(os.getpid(), signal.SIGKILL)
+        if (id := dig_text(payload, "thing")) and type != "delete":
+            resources.get("thing", id, url_of(resources.source, "things", id))
         if id := dig_text(payload, "shared"):
             resources.get("thing", id, url_of(resources.source, "things", id))
         if id := dig_text(payload, "pdf"):
@@ -68,6 +70,8 @@ def record(event, note=None):
 @on("*", "*")
 def act(event):
     action = dig(event.payload, "do") if event.attempt <= (dig(event.payload, "times") or 1000) else None
+    if action == "nothing":
+        return
     if action == "pause":  # until the test says go, having said where we are
         wait_at_gate()
     record(event)
@@ -77,6 +81,15 @@ def act(event):
         raise ValueError(event.payload.get("message", "the handler broke"))
     elif action == "commit, then raise":
         db.session.commit()
+        raise ValueError("the handler broke")
+    elif action == "commit in other sessions, then raise":
+        db.session.commit()
+        db.session.remove()
+        record(event)
+        db.session.commit()
+        with current_app.app_context():
+            record(event)
+            db.session.commit()
         raise ValueError("the handler broke")
     elif action == "roll back part":
         db.session.commit()

@@ -11,24 +11,18 @@ from urllib.parse import urlencode, urlsplit
 import click
 
 from app import rates, recovery
-from app.cli.common import one_line, say
+from app.cli.common import one_line, say, source_name
 from app.config import settings
 from app.lib.env import Env
 from app.providers.api import Api, ApiError, url_of
 from app.providers.base import Json, Provider
-from app.providers.sources import SOURCE_NAME, load_source, prefix_of
+from app.providers.sources import load_source, prefix_of
 
 dry_run_option = click.option("--dry-run", is_flag=True, help="Print the request, and call nothing.")
 
 
 def events_option(default: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     return click.option("--event", "events", multiple=True, help=f"Repeat for each.  [default: {default}]")
-
-
-def source_name(name: str) -> str:
-    if not SOURCE_NAME.fullmatch(name := name.lower().replace("-", "_")):
-        raise click.BadParameter("use letters, digits and single underscores", param_hint="--source")
-    return name
 
 
 class Account:

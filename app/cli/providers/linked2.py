@@ -7,8 +7,7 @@ import click
 
 from app import local
 from app.cli import common
-from app.cli.common import say
-from app.cli.providers.account import source_name
+from app.cli.common import say, source_name
 from app.config import settings
 from app.providers.linked2 import NAME, provider
 from app.providers.sources import prefix_of
