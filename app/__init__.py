@@ -9,7 +9,7 @@ from types import ModuleType
 from flask import Flask
 from werkzeug.middleware.proxy_fix import ProxyFix
 
-from app import dashboard, health, inbox, queue
+from app import dashboard, handlers, health, inbox, queue
 from app.cli import COMMANDS
 from app.config import load_settings
 from app.lib import logs
@@ -34,7 +34,8 @@ def create_app(environ: Mapping[str, str] | None = None) -> Flask:
 
         environ = demo.environment(environ)
         modules.append(demo)
-    config = load_settings(environ, *load_sources(list(PROVIDERS.values()), environ))
+    sources, warnings = load_sources(PROVIDERS.values(), environ)
+    config = load_settings(environ, sources, warnings + handlers.misaddressed(PROVIDERS))
 
     app = Flask(__name__, instance_path=str(config.instance_path), static_folder=None)
     app.config["SETTINGS"] = config
@@ -59,8 +60,8 @@ def _import_handlers(names: str) -> list[ModuleType]:
         sys.path.append(os.getcwd())
     modules = []
     for name in filter(None, map(str.strip, names.split(","))):
-        if not all(part.isidentifier() for part in name.split(".")):
-            raise SettingError("HANDLERS", "takes module names separated by commas, such as app.sample")
+        if name.endswith(".py") or not all(part.isidentifier() for part in name.split(".")):
+            raise SettingError("HANDLERS", "takes module names separated by commas, such as app.sample, with no .py")
         try:
             modules.append(importlib.import_module(name))
         except ModuleNotFoundError as error:

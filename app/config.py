@@ -40,6 +40,7 @@ class Source:
 
 @dataclass(frozen=True, repr=False)
 class Settings:
+    demo: bool
     instance_path: Path
     database_url: sa.URL
     redis_url: str
@@ -87,6 +88,7 @@ def load_settings(environ: Mapping[str, str], sources: list[Source], warnings: l
             raise SettingError("RETENTION_DAYS", f"must outlast {source.prefix}MAX_AGE, or a replay could pass")
     socket = None if env.text("REDIS_URL") else _socket_path(instance)
     return Settings(
+        demo=env.flag("RECEIVER_DEMO"),
         instance_path=instance,
         database_url=_database_url(env, instance),
         redis_url=f"unix://{quote(str(socket))}" if socket else _redis_url(env),

@@ -10,7 +10,7 @@ once. Anything else it does happens at least once. docs/handlers.md has the rest
 
 import inspect
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, TypeVar
@@ -53,6 +53,8 @@ _registered: list[tuple[re.Pattern[str], re.Pattern[str], Handler]] = []
 
 def on(provider: str, type: str = "*") -> Callable[[AnyHandler], AnyHandler]:
     """Run the decorated function for matching events. In both patterns, `*` stands for any text."""
+    if not (isinstance(provider, str) and isinstance(type, str)):
+        raise TypeError('write @on("provider", "type"), with two strings')
 
     def register(handler: AnyHandler) -> AnyHandler:
         if inspect.iscoroutinefunction(handler) or inspect.isgeneratorfunction(handler):
@@ -69,6 +71,12 @@ def handlers_for(event: Event) -> list[Handler]:
         h for provider, type, h in _registered if provider.fullmatch(event.provider) and type.fullmatch(event.type)
     ]
     return list(dict.fromkeys(found))
+
+
+def misaddressed(providers: Collection[str]) -> list[str]:
+    """A warning for each handler whose provider is none of these, as when it is misspelt."""
+    lost = [handler for provider, _, handler in _registered if not any(map(provider.fullmatch, providers))]
+    return [f"{name_of(handler)} is registered for a provider that does not exist." for handler in dict.fromkeys(lost)]
 
 
 def name_of(handler: Handler) -> str:

@@ -85,6 +85,6 @@ def _check_age(event: Incoming, delivery: Delivery) -> None:
         raise Refusal("unreadable", "The event's time is missing, or is not an ISO 8601 time.")
     age, limit = (delivery.received_at - sent_at).total_seconds(), delivery.source.max_age
     if age > limit:
-        raise Refusal("stale", f"The event is {times.span(age)} old, which is {times.span(age - limit)} too old.")
+        raise Refusal("stale", f"The event is too old: {times.span(age)}, against a limit of {times.span(limit)}.")
     if -age > MAX_AHEAD:
         raise Refusal("future", f"The event's time is {times.span(-age)} ahead of this server's clock.")

@@ -1,11 +1,12 @@
 """The receiver's tables, and the `db` that your own models and handlers use."""
 
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import sqlalchemy as sa
 from flask_sqlalchemy import SQLAlchemy
 from flask_sqlalchemy.session import Session
+from sqlalchemy.orm import DeclarativeBase
 
 from app.lib.columns import AnyJson, AnyText, BigId, UtcTime
 
@@ -21,6 +22,13 @@ class _Session(Session):
 
 db = SQLAlchemy(session_options={"class_": _Session, "join_transaction_mode": "create_savepoint"})
 Row = sa.Row[*tuple[Any, ...]]
+
+if TYPE_CHECKING:
+
+    class Model(DeclarativeBase):
+        """The base for your own models. It is db.Model, under a name that type checkers can follow."""
+else:
+    Model = db.Model
 
 STATES = ("pending", "done", "failed", "superseded")
 DISCARDED = "discarded"  # hidden and emptied; the row stays so that a resend is still a duplicate

@@ -21,6 +21,7 @@ def test_patterns_and_order(monkeypatch):
     assert handlers.handlers_for(Event("chariot", "grant.created")) == [grants, twice]
     assert handlers.handlers_for(Event("chariot", "grant_request.created")) == [twice]
     assert handlers.handlers_for(Event("other", "a[1]?")) == [twice, literal]
+    assert (len(handlers.misaddressed(["chariot"])), len(handlers.misaddressed(["other"]))) == (0, 2)
 
 
 def test_a_handler_that_would_never_run_is_refused():

@@ -1,4 +1,3 @@
-import re
 from collections.abc import Iterator
 
 import click
@@ -9,14 +8,12 @@ from flask import current_app
 from redis import RedisError
 
 from app import queue, rates
-from app.cli.common import database_advice, say, with_app
-from app.config import Source, settings
-from app.lib.strict_json import dig_text
-from app.lib.text import path_segment
+from app.cli.common import api_url_from_last_event, database_advice, say, upgrade_advice, with_app
+from app.config import settings
 from app.models import db
 from app.providers import PROVIDERS
 from app.providers.api import Api, ApiError
-from app.store import counts, events, intake
+from app.store import counts, intake
 
 Finding = tuple[str, str]  # "ok", "note" or "FAIL", and a sentence
 
@@ -53,7 +50,7 @@ def _database() -> Iterator[Finding]:
             applied = set(MigrationContext.configure(connection).get_current_heads())
         yield "ok", f"The database answers ({db.engine.dialect.name})."
         if applied != set(ScriptDirectory(current_app.extensions["migrate"].directory).get_heads()):
-            yield "FAIL", "The database's migrations are not up to date. Run `receiver db upgrade`."
+            yield "FAIL", f"The database's migrations are not up to date. {upgrade_advice()}"
             return
         intake.probe()
         yield "ok", "Migrations are up to date, and events can be stored."
@@ -82,7 +79,8 @@ def _redis() -> Iterator[Finding]:
 
 def _credentials() -> Iterator[Finding]:
     for source in (source for source in settings().sources.values() if source.can_call_api):
-        if not (url := _probe_url(source)):
+        url = api_url_from_last_event(source) + (PROVIDERS[source.provider].api_probe or "/")
+        if "{" in url:
             yield ("note", f"{source}: the API's URL comes from each event, so it cannot be tried before the first.")
             continue
         try:
@@ -95,15 +93,3 @@ def _credentials() -> Iterator[Finding]:
                 yield ("note", f"{source}: the credential was not refused, but {error}; check {source.prefix}API_URL.")
             else:
                 yield "FAIL", f"{source}: {error}."
-
-
-def _probe_url(source: Source) -> str | None:
-    url = source.api_url + (PROVIDERS[source.provider].api_probe or "/")
-    if not (blank := re.search(r"\{(\w+)\}", url)):
-        return url
-    try:
-        latest = events.latest(source)
-        value = latest and dig_text(events.detail(latest.id), "payload", blank[1])
-    except sa.exc.SQLAlchemyError:
-        return None
-    return url.replace(blank[0], path_segment(value)) if value else None

@@ -5,6 +5,7 @@ import json
 import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -14,10 +15,12 @@ from flask.cli import with_appcontext
 
 from app.config import Source, settings
 from app.lib import times
-from app.lib.text import clip, printable
+from app.lib.strict_json import dig_text
+from app.lib.text import clip, path_segment, printable
 from app.providers import PROVIDERS
 from app.providers.api import ApiError
 from app.providers.sources import SOURCE_NAME, prefix_of
+from app.store import events
 from app.store.database import describe
 from app.store.events import MAX_ID
 from app.store.intake import Unavailable
@@ -47,8 +50,23 @@ def with_app(command: Callable[..., None]) -> Callable[..., None]:
 def database_advice(error: Exception) -> str:
     problem = describe(error)
     if re.search("no such (table|column)|Undefined(Table|Column)", problem):
-        return "The database is not set up. Run `receiver db upgrade`; for the demo's data, put --demo first."
+        return f"The database is not set up. {upgrade_advice()}"
     return f"The database at DATABASE_URL cannot be used. {problem}"
+
+
+def upgrade_advice() -> str:
+    if settings().demo:
+        return "Run `receiver --demo up`."
+    return "Run `receiver db upgrade`; for the demo's data, put --demo first."
+
+
+def api_url_from_last_event(source: Source) -> str:
+    """The API's URL, with any {blank} filled from that field of the source's last event."""
+    if blank := re.search(r"\{(\w+)\}", source.api_url):
+        with suppress(sa.exc.SQLAlchemyError):
+            if (last := events.latest(source)) and (value := dig_text(events.detail(last.id), "payload", blank[1])):
+                return source.api_url.replace(blank[0], path_segment(value))
+    return source.api_url
 
 
 def source_name(name: str) -> str:
@@ -71,6 +89,7 @@ def say(text: str = "", err: bool = False) -> None:
 def one_line(value: object, width: int = 200) -> str:
     if isinstance(value, datetime):
         return times.iso(value, "seconds")
+    value = " ".join(map(str, value)) if isinstance(value, list) else value
     return "" if value is None else clip(printable(str(value)), width)
 
 

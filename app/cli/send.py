@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @click.option("--file", type=click.File("rb"), help="Send this body, or - for standard input.")
 @click.option("--keep-time", is_flag=True, help="Leave the times in --file as they are.")
 @common.source_option
-@click.option("--url", help="The whole URL to post to.  [default: this machine's receiver]")
+@click.option("--url", help="Where to post. With no path, it gets the source's.  [default: this machine's receiver]")
 @click.option("--count", type=click.IntRange(1), default=1, help="Send this many distinct samples.")
 @click.option("--batch", is_flag=True, help="Send the samples as one array, where the provider does.")
 @click.option("--stale", is_flag=True, help="Date it too long ago.")
@@ -64,6 +64,8 @@ def send(
         raise click.BadParameter("it must start with http:// or https://", param_hint="--url")
 
     source, flaw = common.find_source(provider, name), "stale" if stale else "tampered" if tamper else None
+    if url and url.rstrip("/").count("/") == 2:
+        url = url.rstrip("/") + PROVIDERS[provider].path(source)
     samples = (sandbox.sample(provider, type, sender.sent_at(source, flaw)) for _ in range(count))
     refused = False
     for body in [_read(file)] if file else map(sender.as_body, [list(samples)] if batch else samples):

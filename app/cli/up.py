@@ -51,7 +51,7 @@ def up(info: ScriptInfo, port: int | None) -> None:
 def _run(app: Flask, port: int) -> None:
     _check_port(port)
     instance, url = settings().instance_path, f"http://127.0.0.1:{port}"
-    demo = Env(settings().environ).flag("RECEIVER_DEMO")
+    demo = settings().demo
     stop.on_signals(signal.SIGHUP)
     with _claim_instance(instance, port):
         flask_migrate.upgrade()

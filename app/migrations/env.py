@@ -9,8 +9,12 @@ from app.models import db
 
 
 def render_item(kind: str, item: Any, autogen: Any) -> Any:
-    """Write our column types as the plain ones beneath, so that a migration never depends on app code."""
-    return f"sa.{item.impl!r}" if kind == "type" and isinstance(item, TypeDecorator) else False
+    """Write column types as plain, portable ones, so that a migration depends on neither app code nor SQLite."""
+    if kind == "type" and isinstance(item, TypeDecorator):
+        return f"sa.{item.impl!r}"
+    return kind == "type" and {"DATETIME": "sa.DateTime(timezone=True)", "BLOB": "sa.LargeBinary()"}.get(
+        type(item).__name__, False
+    )
 
 
 with db.engine.connect() as connection:

@@ -4,7 +4,7 @@ CHARIOT_SECRET makes the source `default`, and CHARIOT__SANDBOX__SECRET one name
 """
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 
 from app.config import Source
 from app.lib.env import Env, SettingError
@@ -14,7 +14,7 @@ from app.providers.base import Provider
 SOURCE_NAME = re.compile(r"[a-z0-9]+([_-][a-z0-9]+)*")
 
 
-def load_sources(providers: Iterable[Provider], environ: Mapping[str, str]) -> tuple[list[Source], list[str]]:
+def load_sources(providers: Collection[Provider], environ: Mapping[str, str]) -> tuple[list[Source], list[str]]:
     """The sources, and what start-up should say about them."""
     sources, warnings = [], []
     for provider in providers:

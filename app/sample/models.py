@@ -6,10 +6,10 @@ from sqlalchemy import BigInteger
 from sqlalchemy.orm import Mapped, mapped_column
 
 from app.lib.columns import AnyText, UtcTime
-from app.models import db
+from app.models import Model
 
 
-class Entry(db.Model):  # type: ignore[name-defined,misc]
+class Entry(Model):
     __abstract__ = True
     source: Mapped[str] = mapped_column(primary_key=True)
     id: Mapped[str] = mapped_column(AnyText, primary_key=True)

@@ -40,6 +40,7 @@ KEYS = {  # of `data`, by type or else by family
     "form.deleted": "form",
 }
 NOT_FOUND = {"error": "Not found"}, 404
+UNKNOWN_EVENTS = {"events": ["Give a url and at least one known event."]}, 422
 DATES = {"created_at": EPOCH, "updated_at": EPOCH}
 PDF = (
     b"%PDF-1.4\n1 0 obj<</Type/Catalog/Pages 2 0 R>>endobj\n2 0 obj<</Type/Pages/Kids[3 0 R]/Count 1>>endobj\n"
@@ -133,10 +134,10 @@ def webhooks() -> Json:
 @bp.post("/api/v2/webhooks")
 def add_webhook() -> ResponseReturnValue:
     asked, existing = request.get_json(), state().subscriptions["amiqus"]
-    allowed = {*TYPES, "*", "client.*", "record.*", "form.*", "case.*"} - {"ping"}
-    if not asked.get("url") or not asked.get("events") or set(asked["events"]) - allowed:
-        return {"events": ["Give a url and at least one known event."]}, 422
-    made = {"object": "webhook", "id": len(existing) + 1, "uuid": str(uuid.uuid4()), "secret": secrets.token_hex(32)}
+    if not asked.get("url") or not _known(asked.get("events")):
+        return UNKNOWN_EVENTS
+    secret = state().secrets.get("amiqus") or secrets.token_hex(32)
+    made = {"object": "webhook", "id": len(existing) + 1, "uuid": str(uuid.uuid4()), "secret": secret}
     existing.append({**made, "is_enabled": True, **asked, **DATES})
     return existing[-1], 201
 
@@ -145,6 +146,8 @@ def add_webhook() -> ResponseReturnValue:
 def change_webhook(id: int) -> ResponseReturnValue:
     if not (hook := _webhook(id)):
         return NOT_FOUND
+    if not _known(request.get_json().get("events", ["*"])):
+        return UNKNOWN_EVENTS
     hook.update(request.get_json())
     return hook
 
@@ -153,6 +156,10 @@ def change_webhook(id: int) -> ResponseReturnValue:
 def deliveries(id: int) -> ResponseReturnValue:
     log = [_logged(number, sent) for number, sent in enumerate(list(state().events["amiqus"].values()), 1)]
     return _page(log) if _webhook(id) else NOT_FOUND
+
+
+def _known(events: list[str] | None) -> bool:
+    return bool(events) and set(events or ()) <= {*TYPES, "*", "client.*", "record.*", "form.*", "case.*"} - {"ping"}
 
 
 def _webhook(id: int) -> Json | None:

@@ -24,6 +24,7 @@ class State:
     token: str
     events: defaultdict[str, dict[str, Json]] = field(default_factory=lambda: defaultdict(dict))
     subscriptions: defaultdict[str, list[Json]] = field(default_factory=lambda: defaultdict(list))
+    secrets: dict[str, str] = field(default_factory=dict)  # what a provider that chooses the secret will choose
     faults: dict[str, Json] = field(default_factory=dict)
     received: list[Json] = field(default_factory=list)  # data that was sent to a provider
 

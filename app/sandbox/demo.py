@@ -34,12 +34,15 @@ def environment(real: Mapping[str, str]) -> dict[str, str]:
     environ |= local.kept_secrets(instance / "sandbox.env", ["SANDBOX_TOKEN", *(f"{p}SECRET" for p in prefixes)])
     for name, prefix in zip(PROVIDERS, prefixes, strict=True):
         own = sandbox.source_settings(name, f"{local.url(real, instance)}/sandbox", environ["SANDBOX_TOKEN"])
+        own["API_RATE"] = "1200"  # so that a large test batch does not take a quarter of an hour
         environ |= {prefix + setting: value for setting, value in own.items()}
     return environ
 
 
 def init_app(app: Flask) -> None:
-    apis = sandbox.create_sandbox(app.config["SETTINGS"].environ["SANDBOX_TOKEN"])
+    config = app.config["SETTINGS"]
+    apis = sandbox.create_sandbox(config.environ["SANDBOX_TOKEN"])
+    apis.extensions["sandbox"].secrets = {source.provider: source.secrets[0] for source in config.sources.values()}
     app.wsgi_app = DispatcherMiddleware(app.wsgi_app, {"/sandbox": apis})  # type: ignore[method-assign]
     dashboard.add_page(app, bp, "Send", "demo.form")
 

@@ -10,7 +10,6 @@ from datetime import datetime, timedelta
 from app import local, sandbox
 from app.config import Source, settings
 from app.lib import http, strict_json, times
-from app.lib.env import Env
 from app.lib.text import digest, encode
 from app.providers import PROVIDERS
 
@@ -43,7 +42,7 @@ def prepare(source: Source, type: str, body: bytes, flaw: str | None = None, res
 
 
 def sent_at(source: Source, flaw: str | None) -> datetime:
-    return times.now() - timedelta(seconds=source.max_age + 3600 if flaw == "stale" else 0)
+    return times.now() - timedelta(seconds=source.max_age * 2 + 60 if flaw == "stale" else 0)
 
 
 def as_body(payload: object) -> bytes:
@@ -70,7 +69,7 @@ def receiver_url() -> str:
 
 
 def _tell_sandbox(webhook: Webhook, status: int | None) -> None:
-    if Env(settings().environ).flag("RECEIVER_DEMO"):
+    if settings().demo:
         with suppress(strict_json.Unreadable, http.NoReply):
             payload = strict_json.loads(webhook.body)
             for event in payload if isinstance(payload, list) else [payload]:

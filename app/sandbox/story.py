@@ -70,4 +70,4 @@ def _fate(which: events.Filter) -> str:
 
 
 def _line(step: str, source: Source, outcome: str) -> str:
-    return f"  {step:<10} {PROVIDERS[source.provider].title:<10} {outcome}"
+    return f"  {step:<10} {source.provider:<10} {outcome}"

@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import urlencode, urlsplit
 
 import click
+from flask import current_app
 
 from app import rates, recovery
 from app.cli.common import one_line, say, source_name
@@ -30,6 +31,7 @@ class Account:
 
     def __init__(self, provider: Provider, name: str, dry_run: bool = False) -> None:
         name = source_name(name)
+        current_app.config["REDIS_OPTIONAL"] = True  # these commands are often run before the first start
         self.provider, self.dry_run = provider, dry_run
         self.source = settings().sources.get((provider.name, name)) or load_source(
             provider, name, Env(settings().environ, prefix_of(provider, name))

@@ -32,6 +32,8 @@ def subscribe(url: str, events: tuple[str, ...], name: str, dry_run: bool) -> No
         item.get("category"): item for item in listed if item.get("url") == url and item.get("status") != "deleted"
     }
     wanted = dict.fromkeys(CATEGORIES if "*" in events else events or list(map(str, existing)) or CATEGORIES[:4])
+    for category in (category for category in wanted if category not in CATEGORIES):
+        common.say(f"Note: {common.one_line(category)} is not among Chariot's usual categories.", err=True)
     if existing and not account.secret:
         # Chariot never shows a secret again, and a new one would not verify the old subscriptions.
         advice = f"Set {account.source.prefix}SECRET to the secret that this URL's subscriptions were made with."

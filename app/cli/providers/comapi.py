@@ -1,4 +1,5 @@
 import secrets
+from dataclasses import replace
 
 import click
 
@@ -9,7 +10,9 @@ from app.providers.base import Json
 from app.providers.comapi import API_SPACE, STATUSES, filters_of, in_space, provider
 
 group = click.Group("comapi", help="Register webhooks with Comapi or Dotdigital.")
-space_option = click.option("--api-space", "space", help="The API space's id. Needed on api.comapi.com only.")
+space_option = click.option(
+    "--api-space", "space", help="On api.comapi.com, the API space's id.  [default: the last event's]"
+)
 
 
 @group.command()
@@ -105,6 +108,7 @@ def available_events(space: str | None, name: str) -> None:
 def _account(name: str, space: str | None, dry_run: bool = False) -> Account:
     account = Account(provider, name, dry_run)
     account.source = in_space(account.source, space)
+    account.source = replace(account.source, api_url=common.api_url_from_last_event(account.source))
     if API_SPACE in account.source.api_url and not dry_run:
         raise click.UsageError(f"Give --api-space, or set {account.source.prefix}API_URL to a Dotdigital host.")
     return account
@@ -130,6 +134,8 @@ def _subscriptions(events: tuple[str, ...], filters: tuple[str, ...], existing: 
         matching = [event for event in chosen if (event == only if only else name in filters_of(event))]
         if not (name and value and matching):
             raise click.BadParameter(f"{text!r} is not NAME=VALUE, or fits none of the events", param_hint="--filter")
+        if not only and (others := [event for event in chosen if event not in matching]):
+            common.say(f"Note: {name} is not a filter for {', '.join(others)}.", err=True)
         for event in matching:
             chosen[event].append({"name": name, "value": value})
     return [{"type": event, "filters": own} for event, own in chosen.items()]
