@@ -28,7 +28,7 @@ class Source:
     api_url: str
     api_rate: int
     max_age: float
-    options: Mapping[str, str] = field(repr=False)  # the provider's own settings
+    options: Mapping[str, str] = field(repr=False, hash=False)  # the provider's own settings
 
     def __str__(self) -> str:
         return f"{self.provider}/{self.name}"

@@ -18,7 +18,7 @@ from app.lib.text import as_text, clip, encode
 from app.models import Row
 from app.providers import PROVIDERS
 from app.providers.base import Delivery, Provider, matches
-from app.store.intake import safe_headers
+from app.store.verdict import safe_headers
 
 ADVICE = {
     "stale": "If the event is recent, this server's clock or the sender's is off by that much. Otherwise it is "

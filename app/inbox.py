@@ -16,7 +16,8 @@ from app.lib.strict_json import Unreadable
 from app.providers import PROVIDERS
 from app.providers.base import Delivery, Incoming, Provider, Refusal
 from app.store import intake
-from app.store.intake import Unavailable, Verdict
+from app.store.intake import Unavailable
+from app.store.verdict import Verdict
 
 MAX_BATCH = 5000
 MAX_AHEAD = 300  # seconds

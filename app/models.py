@@ -109,7 +109,7 @@ event_resources = sa.Table(
     "event_resources",
     db.metadata,
     sa.Column("event_id", BigId, sa.ForeignKey("events.id", ondelete="CASCADE"), primary_key=True),
-    sa.Column("resource_key", sa.Text, primary_key=True),
+    sa.Column("resource_key", sa.Text, primary_key=True, index=True),
     sa.Column("resource_id", AnyText, nullable=False, index=True),  # shortened, for searching
     sa.Column("position", sa.Integer, nullable=False),
 )

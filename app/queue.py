@@ -59,9 +59,8 @@ def unless_redis_is_down() -> Iterator[None]:
     except _RecentFailure:
         pass
     except RedisError as error:
-        if time.time() - current_app.extensions["redis_failed_at"] > 30 and not current_app.config.get(
-            "REDIS_OPTIONAL"
-        ):
+        news = time.time() - current_app.extensions["redis_failed_at"] > 30
+        if news and not current_app.config.get("REDIS_OPTIONAL"):
             logs.warning("redis", problem=describe(error))
         current_app.extensions["redis_failed_at"] = time.time()
 

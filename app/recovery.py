@@ -14,7 +14,7 @@ from app.models import Row
 from app.providers import PROVIDERS
 from app.providers.base import Delivery, Refusal
 from app.store import intake, rejections
-from app.store.intake import Verdict
+from app.store.verdict import Verdict
 
 
 def as_delivered(rejection: Row) -> Delivery | None:

@@ -13,7 +13,7 @@ from app.config import Source
 from app.lib import logs
 from app.lib.streams import MIB, read_bounded
 from app.providers.base import Provider, Refusal
-from app.store.intake import SAFE_HEADERS, Verdict
+from app.store.verdict import SAFE_HEADERS, Verdict
 
 MAX_BODY = 10 * MIB
 UNKNOWN_SOURCE = Refusal("not_found", "There is no webhook endpoint at this address.")
@@ -87,7 +87,7 @@ def _log(verdict: Verdict, outcome: str, status: int, started: float, **more: ob
     only = verdict.events[0][0] if len(verdict.events) == 1 else None
     logs.info(
         "delivery",
-        source=verdict.delivery.source if verdict.delivery else f"{verdict.provider}/unknown",
+        source=verdict.source or f"{verdict.provider}/unknown",
         outcome=outcome,
         status=status,
         **more,

@@ -23,8 +23,12 @@ def _cell(medians, measure):
         (contender, value) for (name, contender), value in medians.items() if name == measure
     ]
     return "; ".join(
-        [f"{first} {reference:,.1f}", *(f"{name} {value:,.1f} ({reference / value:.2f}x)" for name, value in others)]
+        [f"{first} {reference:,.1f}", *(f"{name} {value:,.1f} ({_ratio(reference / value)})" for name, value in others)]
     )
+
+
+def _ratio(ratio):
+    return f"{ratio:.2f}x" if ratio >= 0.5 else f"1/{1 / ratio:.1f}"
 
 
 def chart(results):

@@ -1,6 +1,6 @@
 """Linked2: integration pipelines. https://github.com/linked2/documentation
 
-Linked2 receives webhooks and sends none, so this app takes its place: your own system posts here
+Linked2 is itself a receiver of webhooks, so this app takes its place: your own system posts here
 as it would post to Linked2. A source is one pipeline.
 
 Set up     receiver linked2 onboard --client <name> prints LINKED2_CLIENT, LINKED2_ID, LINKED2_SECRET

@@ -150,15 +150,12 @@ def _ping_if_idle(raw: Any, record: Any, _: object) -> None:
 
 
 def _prepare_sqlite(raw: Any, _: object) -> None:
-    for pragma in (
-        "journal_mode=WAL",
-        "synchronous=FULL",
-        "foreign_keys=ON",
-        "secure_delete=ON",
-        "case_sensitive_like=ON",
-    ):
-        raw.execute(f"PRAGMA {pragma}")
+    raw.execute("PRAGMA journal_mode=WAL")
+    raw.execute("PRAGMA synchronous=FULL")  # a commit has reached the disk before we answer
     raw.execute("PRAGMA wal_autocheckpoint=8000")  # 32 MB; each checkpoint holds up the requests in one process
+    raw.execute("PRAGMA secure_delete=ON")  # what is erased does not linger in free pages
+    raw.execute("PRAGMA foreign_keys=ON")  # this and the next are as in PostgreSQL
+    raw.execute("PRAGMA case_sensitive_like=ON")
 
 
 def _begin_sqlite(

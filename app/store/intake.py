@@ -5,7 +5,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import Future, wait
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
@@ -15,38 +15,19 @@ from flask import Flask, current_app
 from app import queue
 from app.lib import times
 from app.lib.batcher import Batcher
-from app.lib.text import clip, digest, short
+from app.lib.text import digest, short
 from app.models import events
 from app.providers import PROVIDERS
-from app.providers.base import Delivery, Incoming, Refusal
 from app.store import bulk, counts, rejections, resources
 from app.store.counts import Count
 from app.store.database import describe, impatient_transaction
+from app.store.verdict import Verdict, safe_headers
 
-SAFE_HEADERS = ("content-type", "content-length", "content-encoding", "user-agent", "x-request-id")
 PATIENCE = 4  # seconds; Amiqus, the least patient sender, waits 5
 
 
 class Unavailable(Exception):
     """The commit did not happen, or not in time."""
-
-
-@dataclass
-class Verdict:
-    provider: str
-    delivery: Delivery | None  # None for an unknown source
-    verified: str = ""  # how we know that the provider sent it; empty if we do not
-    events: list[tuple[Incoming, bytes]] = field(default_factory=list)
-    refusals: list[Refusal] = field(default_factory=list)
-    keep: bool = True  # whether its refusals are stored, or only counted
-
-    @property
-    def refusal(self) -> Refusal | None:
-        """The answer is a refusal only if no event got through."""
-        return self.refusals[0] if self.refusals and not self.events else None
-
-    def outcome(self, ids: list[int]) -> str:
-        return self.refusal.reason if self.refusal else "duplicate" if self.events and not ids else "accepted"
 
 
 def init_app(app: Flask) -> None:
@@ -66,7 +47,7 @@ def save(verdict: Verdict) -> list[int]:
 
 def probe() -> None:
     """Raise Unavailable unless an event could be stored now."""
-    _wait(_submit(Verdict("", None)))
+    _wait(_submit(Verdict("", None)))  # an empty verdict goes the whole way, and stores nothing
 
 
 def _submit(verdict: Verdict) -> Future[list[int]]:
@@ -92,15 +73,10 @@ def _write(group: list[Verdict]) -> list[list[int]]:
         new = _insert(connection, [row for own in rows for row in own])
         # Of several equal events in one group, the first is the new one.
         ids = [[new.pop(row["digest"]) for row in own if row["digest"] in new] for own in rows]
-        rejections.keep(
-            connection, [(v.delivery, bool(v.verified), v.refusals) for v in group if v.delivery and v.keep]
-        )
+        rejections.keep(connection, group)
         resources.save(connection, copies=[], marks=[mark for verdict in group for mark in _marks(verdict)])
         counts.add(connection, _tally(group, ids))
-    sources = {
-        str(v.delivery.source): v.delivery.source for v, own in zip(group, ids, strict=True) if v.delivery and own
-    }
-    for source in sources.values():
+    for source in {verdict.source for verdict, own in zip(group, ids, strict=True) if verdict.source and own}:
         queue.enqueue("fetch", source)
     return ids
 
@@ -141,9 +117,8 @@ def _marks(verdict: Verdict) -> Iterator[resources.Mark]:
     for event, _ in verdict.events:
         if (change := event.change) and (delivery := verdict.delivery):
             name = resources.Name(verdict.provider, delivery.source.name, change.type, change.id)
-            yield resources.Mark.of(
-                name, change.verb, times.parse(event.sent_at) or delivery.received_at, change.revision
-            )
+            at = times.parse(event.sent_at) or delivery.received_at
+            yield resources.Mark.of(name, change.verb, at, change.revision)
 
 
 def _close_windows(connection: sa.Connection, verdict: Verdict, rows: list[dict[str, Any]]) -> None:
@@ -170,13 +145,7 @@ def _tally(group: list[Verdict], ids: list[list[int]]) -> counts.Changes:
     changes, minute = counts.Changes(), int(time.time() // 60)
     for verdict, own in zip(group, ids, strict=True):
         if verdict.provider:
-            where = verdict.provider, verdict.delivery.source.name if verdict.delivery else ""
+            where = verdict.provider, verdict.source.name if verdict.source else ""
             changes[Count("events", *where, "pending")] += len(own)
             changes[Count("deliveries", *where, verdict.outcome(own), minute)] += 1
     return changes
-
-
-def safe_headers(delivery: Delivery) -> dict[str, str]:
-    """The headers that may be shown. A signature is never among them."""
-    names = (*SAFE_HEADERS, *PROVIDERS[delivery.source.provider].header_names(delivery.source)[1:])
-    return {name.lower(): clip(value, 200) for name in names if (value := delivery.header(name))}

@@ -18,6 +18,7 @@ from app.models import Row, db, rejections
 from app.providers import PROVIDERS
 from app.providers.base import Delivery, Refusal
 from app.store import bulk
+from app.store.verdict import Verdict
 
 UNSIGNED_ROWS = 500
 UNSIGNED_BYTES = 16 * MIB
@@ -30,12 +31,13 @@ def may_keep_unsigned(delivery: Delivery) -> bool:
     return rates.in_process().hit(UNSIGNED_RATE, "unsigned", cost=1 + size // 32768)
 
 
-def keep(connection: sa.Connection, deliveries: list[tuple[Delivery, bool, list[Refusal]]]) -> None:
+def keep(connection: sa.Connection, verdicts: list[Verdict]) -> None:
     """Store each delivery, signed or not, once for each reason. A repeat is only counted."""
     rows = [
-        _row(delivery, signed, [refusal for refusal in refusals if refusal.reason == reason])
-        for delivery, signed, refusals in deliveries
-        for reason in dict.fromkeys(refusal.reason for refusal in refusals)
+        _row(verdict.delivery, bool(verdict.verified), [each for each in verdict.refusals if each.reason == reason])
+        for verdict in verdicts
+        if verdict.delivery and verdict.keep
+        for reason in dict.fromkeys(refusal.reason for refusal in verdict.refusals)
     ]
     for row in sorted(rows, key=lambda row: row["fingerprint"]):  # one lock order for all processes
         bulk.insert(connection, rejections, [row], _counting_repeats)

@@ -20,7 +20,7 @@ from flask import current_app
 from flask.ctx import AppContext
 
 from app import queue, rates
-from app.config import settings
+from app.config import Source, settings
 from app.lib import logs, strict_json, times
 from app.lib.batcher import Batcher
 from app.lib.text import short
@@ -45,13 +45,13 @@ class _Lane:
     one_large_event: threading.Lock = field(default_factory=threading.Lock)
 
 
-_lanes: defaultdict[str, _Lane] = defaultdict(_Lane)
+_lanes: defaultdict[Source, _Lane] = defaultdict(_Lane)
 
 
 def run(provider: str, name: str) -> None:
     if not (source := settings().sources.get((provider, name))):
         return
-    now, lane = times.now(), _lanes[str(source)]
+    now, lane = times.now(), _lanes[source]
     if paused := rates.current_pause(source):
         queue.enqueue_at("fetch", source, now + timedelta(seconds=paused.seconds))
         return
@@ -97,7 +97,7 @@ def _fetch(context: AppContext, fetcher: Fetcher) -> None:
             _saving().submit(fetcher).result()
         except Exception as error:  # its claim will lapse
             logs.warning("fetch", source=fetcher.source, event=fetcher.event.id, problem=describe(error))
-            _lanes[str(fetcher.source)].in_flight.discard(fetcher)
+            _lanes[fetcher.source].in_flight.discard(fetcher)
         finally:
             claims.drop(fetcher.event)
 
@@ -105,7 +105,7 @@ def _fetch(context: AppContext, fetcher: Fetcher) -> None:
 def _ask_provider(fetcher: Fetcher) -> None:
     event = fetcher.event
     try:
-        with _lanes[str(fetcher.source)].one_large_event if event.body is None else nullcontext():
+        with _lanes[fetcher.source].one_large_event if event.body is None else nullcontext():
             PROVIDERS[event.provider].fetch(event.type, strict_json.loads(claims.body_of(event)), fetcher)
     except rates.Paused:
         fetcher.paused = True
@@ -131,8 +131,8 @@ def _save(group: list[Fetcher]) -> list[None]:
     for (fetcher, ending), outcome in zip(ended, outcomes, strict=True):
         claims.log_attempt(fetcher.event, outcome, ending)
     for fetcher in group:
-        _lanes[str(fetcher.source)].in_flight.discard(fetcher)  # before the next job looks for room
-    for source in {str(fetcher.source): fetcher.source for fetcher in group}.values():
+        _lanes[fetcher.source].in_flight.discard(fetcher)  # before the next job looks for room
+    for source in {fetcher.source for fetcher in group}:
         queue.enqueue("handle", source)
         queue.enqueue("fetch", source)
     return [None] * len(group)

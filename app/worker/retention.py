@@ -15,20 +15,13 @@ BATCH = 500
 def prune() -> bool:
     """Delete one batch of each kind. True if there may be more."""
     cutoff = times.now() - timedelta(days=settings().retention_days)
-    awaited = (
-        sa.select(event_resources.c.resource_key)
-        .join(events, events.c.id == event_resources.c.event_id)
-        .where(events.c.state == "pending")
-    )
+    state = sa.select(events.c.state).where(events.c.id == event_resources.c.event_id).scalar_subquery()
+    awaited = sa.exists().where(event_resources.c.resource_key == resources.c.key, state == "pending")
     old_events = events.c.received_at < cutoff, events.c.fresh_after < cutoff  # a replay restarts the clock
     deleted = [
         *(_delete(events.c.id, events.c.state == state, *old_events) for state in ("done", "superseded", DISCARDED)),
         _delete(rejections.c.id, rejections.c.last_at < cutoff),
-        _delete(
-            resources.c.key,
-            resources.c.touched_at < cutoff,
-            ~awaited.where(event_resources.c.resource_key == resources.c.key).exists(),
-        ),
+        _delete(resources.c.key, resources.c.touched_at < cutoff, ~awaited),
     ]
     return BATCH in deleted
 

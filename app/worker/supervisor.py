@@ -56,7 +56,7 @@ class _Watch:
 
     def __init__(self, children: list[BaseProcess]) -> None:
         self.next_sweep = self._next_beat = 0.0
-        self._children, self._last_running = children, dict[int | None, float]()
+        self._children, self._stopped_at = children, dict[int, float]()
 
     def tick(self) -> None:
         with queue.unless_redis_is_down():
@@ -69,15 +69,13 @@ class _Watch:
 
     def _wake_stopped(self) -> None:
         """Resume a child that has been stopped for longer than its lease, and so has lost its claims."""
-        for child in self._children if hasattr(os, "waitid") else ():
+        limit = settings().lease_seconds + settings().sweep_seconds + 2
+        for pid in (child.pid for child in self._children if child.pid and hasattr(os, "waitid")):
             with suppress(ChildProcessError):
-                if not child.pid or not os.waitid(os.P_PID, child.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT):
-                    self._last_running[child.pid] = time.monotonic()
-                elif (
-                    time.monotonic() - self._last_running.get(child.pid, 0)
-                    > 2 + settings().lease_seconds + settings().sweep_seconds
-                ):
-                    os.kill(child.pid, signal.SIGCONT)
+                if not os.waitid(os.P_PID, pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT):
+                    self._stopped_at.pop(pid, None)
+                elif time.monotonic() - self._stopped_at.setdefault(pid, time.monotonic()) > limit:
+                    os.kill(pid, signal.SIGCONT)
 
 
 def _start(app: Flask, step: str) -> BaseProcess:

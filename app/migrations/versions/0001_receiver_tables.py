@@ -163,6 +163,7 @@ def upgrade() -> None:
         sa.ForeignKeyConstraint(["event_id"], ["events.id"], ondelete="CASCADE"),
         sa.PrimaryKeyConstraint("event_id", "resource_key"),
     )
+    op.create_index("ix_event_resources_resource_key", "event_resources", ["resource_key"])
     op.create_index("ix_event_resources_resource_id", "event_resources", ["resource_id"])
 
 
