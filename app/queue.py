@@ -40,7 +40,7 @@ def connect(config: Settings, timeout: float) -> Redis:
     pool = BlockingConnectionPool.from_url(
         config.redis_url, max_connections=2, timeout=timeout, retry=Retry(NoBackoff(), 0), protocol=2, **options
     )
-    return Redis(connection_pool=pool)
+    return Redis.from_pool(pool)  # closing the client closes its connections
 
 
 def redis() -> Redis:

@@ -21,7 +21,8 @@ from app.store import database
 config = load_settings(os.environ, [], [])
 app = Flask(__name__)
 app.config |= {"SETTINGS": config, "SQLALCHEMY_DATABASE_URI": config.database_url}
-app.config["SQLALCHEMY_ENGINE_OPTIONS"] = database.engine_options(config)
+# As many connections as a web process of the product has on PostgreSQL, counting the inbox's.
+app.config["SQLALCHEMY_ENGINE_OPTIONS"] = database.engine_options(config) | {"pool_size": 4, "max_overflow": 0}
 db = SQLAlchemy(app)
 queue = Queue(connection=Redis.from_url(config.redis_url))
 

@@ -12,6 +12,7 @@ import sqlalchemy as sa
 
 from app import db, queue
 from app.store import intake
+from app.store.database import inbox_engine
 from tests.support.handlers import event
 from tests.support.servers import Postgres, postgres_folder, wait_for
 from tests.support.stack import Stack, source_settings
@@ -81,7 +82,7 @@ def test_a_failed_commit_is_a_503_with_no_job(stack):
         raise sa.exc.OperationalError("COMMIT", {}, OSError("disk full"))
 
     with stack.app.app_context():
-        sa.event.listen(engine := db.engine, "commit", refuse)
+        sa.event.listen(engine := inbox_engine(), "commit", refuse)
     for body in (event(), event(at="2020-01-01T00:00:00Z")):  # a refusal that cannot be kept must be resent too
         answer = stack.post(body)
         assert (answer.status_code, answer.json["error"]) == (503, "unavailable")
@@ -95,7 +96,7 @@ def test_a_slow_commit_is_a_503_and_the_resend_a_duplicate(stack, monkeypatch):
     monkeypatch.setattr(intake, "PATIENCE", 0.5)
     gate, body = threading.Event(), event()
     with stack.app.app_context():
-        sa.event.listen(db.engine, "commit", lambda connection: gate.wait(30), once=True)
+        sa.event.listen(inbox_engine(), "commit", lambda connection: gate.wait(30), once=True)
     assert stack.post(body).status_code == 503
     assert stack.valkey.client.keys("rq:job:*") == []
     gate.set()
@@ -117,7 +118,10 @@ def test_every_commit_is_synced(stack):
         if stack.env["DATABASE_URL"]
         else ["PRAGMA synchronous", "PRAGMA journal_mode"]
     )
-    assert [stack.sql(check)[0][0] for check in checks] in (["on", "on"], [2, "wal"])
+    with stack.app.app_context():
+        for engine in (inbox_engine(), db.engine):
+            with engine.connect() as connection:
+                assert [connection.scalar(sa.text(check)) for check in checks] in (["on", "on"], [2, "wal"])
 
 
 @pytest.mark.skipif(not postgres_folder(), reason="PostgreSQL is not installed")

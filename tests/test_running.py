@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import sysconfig
+import threading
 import venv
 from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
@@ -18,6 +19,7 @@ import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
+from app import db
 from app.lib import http
 from app.lib.streams import MIB
 from app.providers import ENABLED
@@ -114,11 +116,39 @@ def test_the_procfile_fits_the_smallest_plans(stack, postgres):
         list(pool.map(use, range(90)))
     stack.settle()
     assert stack.count("events", "state = 'done'") == 270
-    # Pools keep what they open, so this is the most that was ever in use.
-    ports = [c.raddr.port for p in web.family() + worker.family() for c in p.net_connections() if c.raddr]
-    assert 0 < ports.count(postgres.port) <= 17 and 0 < ports.count(stack.valkey.port) <= 17
+    # Pools keep what they open, so these are the most that were ever in use. The limits are docs/deploying.md's.
+    assert 0 < connections(web.family(), postgres) <= 8 and 0 < connections(web.family(), stack.valkey) <= 4
+    assert 0 < connections(worker.family(), postgres) <= 10 and 0 < connections(worker.family(), stack.valkey) <= 14
+    assert connections(worker.family()[:1], postgres) == 1
     for dyno in (web, worker):
         assert sum(process.memory_info().rss for process in dyno.family()) < 512 * MIB
+
+
+def connections(processes, server):
+    """A socket that a child inherited counts once."""
+    return len({c.laddr for p in processes for c in p.net_connections() if c.raddr and c.raddr.port == server.port})
+
+
+@pytest.mark.parametrize("stack", ["postgresql"], indirect=True)
+def test_busy_threads_neither_outgrow_the_pool_nor_take_the_inboxs_connection(stack, postgres):
+    gate, holding = threading.Event(), []
+    with stack.app.app_context():
+        engine = db.engine
+    ours = f"datname = '{engine.url.database}' AND backend_type = 'client backend'"
+
+    def hold():
+        with engine.connect() as connection:
+            holding.append(connection)
+            gate.wait(30)
+
+    with ThreadPoolExecutor(10) as pool:
+        for _ in range(10):
+            pool.submit(hold)
+        wait_for(lambda: len(holding) >= 3)
+        answer, held = stack.post(event()), len(holding)
+        opened = postgres.run(f"SELECT count(*) FROM pg_stat_activity WHERE {ours}")
+        gate.set()
+    assert (answer.status_code, held, opened, len(holding)) == (200, 3, [(4,)], 10)
 
 
 def test_the_migrations_match_the_models_and_go_both_ways(stack):

@@ -30,25 +30,32 @@ def process_name(pid: int | None = None) -> str:
 
 
 def init_app(app: Flask, config: Settings) -> None:
+    options = engine_options(config)
     app.config["SQLALCHEMY_DATABASE_URI"] = config.database_url
-    app.config["SQLALCHEMY_ENGINE_OPTIONS"] = engine_options(config)
+    app.config["SQLALCHEMY_ENGINE_OPTIONS"] = options
+    app.config["SQLALCHEMY_BINDS"] = {"inbox": {**options, "url": config.database_url, "pool_size": 1}}
     if config.database_url.get_backend_name() == "sqlite":
         make_private_folder(config.instance_path)
     db.init_app(app)
     Migrate(app, db, directory=str(Path(__file__).parents[1] / "migrations"))
     with app.app_context():
         prepare_connections(db.engine, config)
+        prepare_connections(inbox_engine(), config)
+        if on_postgresql():
+            sa.event.listen(inbox_engine(), "connect", _limit_lock_waits)
 
 
 def engine_options(config: Settings) -> dict[str, Any]:
-    options = {
-        "pool_size": 4,  # web and worker together stay under Heroku's smallest plan, which allows 20
-        "max_overflow": 0,
-        "hide_parameters": True,  # they hold payloads, and would appear in errors
-    }
+    options = {"hide_parameters": True}  # they hold payloads, and would appear in errors
     if config.database_url.get_backend_name() == "sqlite":
         return options
-    return {**options, "connect_args": _POSTGRESQL}
+    # Web and worker together then hold at most 18, and Heroku's smallest plan allows 20. See docs/deploying.md.
+    return {**options, "pool_size": 3, "max_overflow": 0, "connect_args": _POSTGRESQL}
+
+
+def inbox_engine() -> sa.Engine:
+    """One connection that only the inbox's writer uses, so that slow pages cannot keep a webhook waiting."""
+    return db.engines["inbox"]
 
 
 def prepare_connections(engine: sa.Engine, config: Settings) -> None:
@@ -71,18 +78,6 @@ def make_private_folder(path: Path) -> None:
 def single_statement() -> AbstractContextManager[sa.Connection]:
     """A connection for one statement. On PostgreSQL it saves the two round trips of BEGIN and COMMIT."""
     return db.engine.connect().execution_options(isolation_level="AUTOCOMMIT") if on_postgresql() else db.engine.begin()
-
-
-@contextmanager
-def impatient_transaction() -> Iterator[sa.Connection]:
-    """For the inbox's one writer, where waiting on a row that a stalled process has locked would hold up all."""
-    with db.engine.connect() as connection:
-        if on_postgresql() and not connection.info.get("impatient"):
-            connection.exec_driver_sql("SET lock_timeout = '1500ms'")
-            connection.commit()
-            connection.info["impatient"] = True
-        with connection.begin():
-            yield connection
 
 
 @contextmanager
@@ -136,6 +131,12 @@ def _prepare_postgresql(raw: Any, patience: float) -> None:
         " set_config('idle_in_transaction_session_timeout', %s, false)",
         (process_name(), f"{patience:.0f}s"),
     )
+    raw.commit()
+
+
+def _limit_lock_waits(raw: Any, _: object) -> None:
+    """The inbox has one writer, so waiting on a row that a stalled process has locked would hold up all."""
+    raw.execute("SET lock_timeout = '1500ms'")
     raw.commit()
 
 

@@ -20,7 +20,7 @@ from app.models import events
 from app.providers import PROVIDERS
 from app.store import bulk, counts, rejections, resources
 from app.store.counts import Count
-from app.store.database import describe, impatient_transaction
+from app.store.database import describe, inbox_engine
 from app.store.verdict import Verdict, safe_headers
 
 PATIENCE = 4  # seconds; Amiqus, the least patient sender, waits 5
@@ -67,7 +67,7 @@ def _wait(future: Future[list[int]]) -> list[int]:
 
 def _write(group: list[Verdict]) -> list[list[int]]:
     rows = [_rows(verdict) for verdict in group]
-    with impatient_transaction() as connection:
+    with inbox_engine().begin() as connection:
         for verdict, own in zip(group, rows, strict=True):
             _close_windows(connection, verdict, own)
         new = _insert(connection, [row for own in rows for row in own])

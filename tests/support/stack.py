@@ -94,7 +94,8 @@ class Stack:
     def _disconnect(self):
         if self.app:
             with self.app.app_context():
-                db.engine.dispose()
+                for engine in db.engines.values():
+                    engine.dispose()
 
     # Real processes
 
