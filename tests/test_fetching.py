@@ -162,7 +162,7 @@ def test_of_two_racing_fetches_the_one_that_began_last_stays(stack):
     first = stack.start_worker()
     stack.post(event(thing="a", shared="1"))
     wait_for(lambda: stack.api.paths("things/1"))
-    (fetcher := first.family()[1]).suspend()  # so that the second event goes to another worker
+    stack.freeze(fetcher := first.family()[1])  # so that the second event goes to another worker
     stack.start_worker()
     stack.post(event(thing="b", shared="1"))
     wait_for(lambda: stack.stored("thing", "1"))

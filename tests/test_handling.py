@@ -11,6 +11,7 @@ from app import handlers
 from app.handlers import Event, Resource, on
 from app.lib import times
 from tests.support.handlers import event
+from tests.support.servers import wait_for
 from tests.support.stack import PASSWORD, TOKEN, secret_of
 
 
@@ -166,7 +167,7 @@ def test_logs_have_a_line_for_each_delivery_and_attempt_and_nothing_private(stac
     stack.start_web(), stack.start_worker()
     forged = "x\n2026-01-01T00:00:00Z attempt outcome=done\u2028\x1b[2J"
     stack.post_over_http(event(id=forged, type=forged, do="raise", times=1, message=f"private {TOKEN}", thing="1"))
-    stack.settle()
+    wait_for(lambda: "number=2 outcome=done" in stack.log)
     stack.post_over_http(event(at="2020-01-01T00:00:00Z", note="private"))
     lines = [line.split() for line in stack.log.splitlines() if line[:2] == "20" and line.split()[1] != "worker"]
     fields = [

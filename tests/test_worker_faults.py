@@ -23,10 +23,9 @@ def open_gate(stack):
 
 
 def test_killed_in_the_middle_of_a_handler_and_of_a_fetch(stack):
-    stack.configure(LEASE_SECONDS=1)
     gate = threading.Event()
     stack.api.script("1", lambda: gate.wait(30) and {})
-    worker = stack.start_worker()
+    worker = stack.start_worker(LEASE_SECONDS="2")
     stack.post(event(id="fetching", thing="1"))
     wait_for(lambda: stack.api.calls)
     stack.post(event(id="handling", do="pause after writing", times=1))
@@ -55,14 +54,10 @@ def test_sigterm_to_every_process_twice_lets_the_handler_finish(stack):
 
 
 def test_a_worker_stopped_past_its_lease_cannot_commit(stack):
-    stack.configure(LEASE_SECONDS=1)
-    first = stack.start_worker()
+    first = stack.start_worker(LEASE_SECONDS="2")
     stack.post(event(do="pause", times=1))
     paused_handler(stack)
-    first.signal_all(signal.SIGSTOP)
-    # On SQLite it may have been stopped while it held the lock to renew; let it out of that.
-    while not stack.env["DATABASE_URL"] and stack.client.get("/healthz").status_code != 200:
-        first.signal_all(signal.SIGCONT), first.signal_all(signal.SIGSTOP)
+    stack.freeze(*first.family())
     stack.start_worker()
     stack.settle()
     open_gate(stack)
@@ -73,9 +68,8 @@ def test_a_worker_stopped_past_its_lease_cannot_commit(stack):
 
 @pytest.mark.parametrize("stack", ["postgresql"], indirect=True)
 def test_a_stopped_workers_locks_are_freed(stack):
-    stack.configure(LEASE_SECONDS=1)
     stack.sql("CREATE UNIQUE INDEX contested ON effects (event_id)")
-    first = stack.start_worker()
+    first = stack.start_worker(LEASE_SECONDS="2")
     stack.post(event(do="pause after writing", times=1))
     paused_handler(stack)
     first.signal_all(signal.SIGSTOP)
@@ -122,7 +116,7 @@ def test_a_stopped_child_is_resumed_by_its_supervisor(stack):
     stack.configure(LEASE_SECONDS=1)
     worker = stack.start_worker()
     stack.handled(event())
-    worker.family()[1].suspend()
+    stack.freeze(worker.family()[1])
     assert stack.handled(event(thing="1"))["state"] == "done"
 
 

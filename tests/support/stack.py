@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import flask_migrate
+import psutil
 import sqlalchemy as sa
 
 from app import create_app, db, sandbox
@@ -112,6 +113,14 @@ class Stack:
         web = self.spawn(shlex.split(PROCFILE["web"]), **env)
         wait_for(self.health)
         return web
+
+    def freeze(self, *processes):
+        """SIGSTOP, at a moment when none of them holds SQLite's write lock, which nobody could then free."""
+        with self.app.app_context(), db.engine.begin() as connection:
+            connection.execute(sa.text("DELETE FROM counts WHERE 1 = 0"))
+            for process in processes:
+                process.suspend()
+            wait_for(lambda: all(process.status() == psutil.STATUS_STOPPED for process in processes))
 
     def health(self):
         with suppress(http.NoReply):

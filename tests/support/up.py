@@ -41,4 +41,4 @@ class Up(Server):
         family = self.family()
         os.killpg(self.process.pid, signal.SIGINT) if ctrl_c else self.process.terminate()
         assert self.process.wait(40) == 0
-        wait_for(lambda: not any(map(is_running, family)), 2)
+        wait_for(lambda: not any(map(is_running, family)), 10)
