@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
@@ -42,6 +42,13 @@ def retry(rejection: Row, ignore_age: bool = False) -> tuple[bool, str]:
     report = [f"{len(ids)} accepted, {len(verdict.events) - len(ids)} already stored."] if verdict.events else []
     report += [f"Still refused: {refusal.detail}" for refusal in verdict.refusals[:1]]
     return not verdict.refusals, " ".join(report) or "It holds no events."
+
+
+def retry_each(ids: Sequence[int] = (), ignore_age: bool = False) -> Iterator[tuple[int, bool, str]]:
+    """Retry these refusals or, with none named, all that are kept, oldest first. Yields each id with its result."""
+    for id in ids or [row.id for row in reversed(rejections.recent(None))]:
+        if rejection := rejections.get(id):  # one at a time, since a body can be 10 MiB
+            yield id, *retry(rejection, ignore_age)
 
 
 def backfill(source: Source, found: Iterable[tuple[Any, datetime | None]]) -> Counter[str]:

@@ -161,6 +161,21 @@ def test_a_bulk_action_touches_only_what_was_counted(lite):
     assert [e["key"] for e in lite.events()] == ["later"]
 
 
+def test_retry_all_brings_in_what_now_verifies_oldest_first(lite):
+    deliveries = [lite.signed(event(id=id)) for id in ("first", "second")]
+    secret = lite.env["ACME_SECRET"]
+    lite.configure(ACME_SECRET="mistyped")
+    for path, body, headers in [*deliveries, ("/webhooks/acme", b"{}", {})]:
+        assert lite.client.post(path, data=body, headers=headers).status_code == 401
+    wait_for(lambda: lite.count("rejections") == 3)
+    lite.configure(ACME_SECRET=secret)
+    sign_in(lite.client)
+    form = {"csrf_token": csrf_token(lite.client, "/dashboard/refusals")}
+    page = lite.client.post("/dashboard/refusals/retry", data=form, follow_redirects=True)
+    assert "2 brought in, 1 still refused." in page.text
+    assert [e["key"] for e in lite.events()] == ["first", "second"]
+
+
 def test_the_overview_warns(lite):
     lite.configure(ACME_API_TOKEN=None)
     lite.valkey.client.set("receiver:pause:acme/other", "Acme answered 429", ex=60)

@@ -1,3 +1,5 @@
+from collections import Counter
+
 import click
 
 from app import diagnosis, recovery
@@ -51,15 +53,12 @@ def retry(ids: tuple[int, ...], everything: bool, ignore_age: bool) -> None:
     """
     if bool(ids) == everything:
         raise click.UsageError("Name some refusals, or give --all.")
-    chosen = [_get(id).id for id in dict.fromkeys(ids)] or [row.id for row in rejections.recent(None)][::-1]
-    refused = 0
-    for id in chosen:
-        if rejection := rejections.get(id):
-            admitted, outcome = recovery.retry(rejection, ignore_age)
-            refused += not admitted
-            say(f"{id}: {outcome}")
-    say(f"{len(chosen) - refused} brought in, {refused} still refused.")
-    if refused:
+    tally = Counter[bool]()
+    for id, admitted, outcome in recovery.retry_each([_get(id).id for id in dict.fromkeys(ids)], ignore_age):
+        tally[admitted] += 1
+        say(f"{id}: {outcome}")
+    say(f"{tally[True]} brought in, {tally[False]} still refused.")
+    if tally[False]:
         raise SystemExit(1)
 
 

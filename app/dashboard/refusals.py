@@ -1,4 +1,5 @@
 import time
+from collections import Counter
 
 from flask import Blueprint, abort, flash, redirect, request, url_for
 from flask.typing import ResponseReturnValue
@@ -39,12 +40,11 @@ def retry(id: int) -> ResponseReturnValue:
 
 @bp.post("/retry")
 def retry_all() -> ResponseReturnValue:
-    kept, admitted, deadline = rejections.recent(None), 0, time.monotonic() + 20  # routers give up at 30 s
-    for row in reversed(kept):
+    tally, deadline = Counter[bool](), time.monotonic() + 20  # routers give up at 30 s
+    for _, admitted, _ in recovery.retry_each():
+        tally[admitted] += 1
         if time.monotonic() > deadline:
             flash("Stopped early. For this many, use `receiver rejections retry --all`.", "warning")
             break
-        if rejection := rejections.get(row.id):
-            admitted += recovery.retry(rejection)[0]
-    flash(f"{admitted:,} brought in, {len(kept) - admitted:,} still refused.", "ok" if admitted else "warning")
+    flash(f"{tally[True]:,} brought in, {tally[False]:,} still refused.", "ok" if tally[True] else "warning")
     return redirect(url_for(".index"))

@@ -1,7 +1,7 @@
 """Finding, replaying and discarding events, for the dashboard and the command line."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -130,15 +130,19 @@ def discard(filter: Filter) -> Iterator[int]:
     return _reset(filter, state=DISCARDED, step=None, due_at=None, body=b"", origin="{}", history="", subject=None)
 
 
+def lock(connection: sa.Connection, where: Iterable[sa.ColumnElement[bool]], columns: Iterable[Any]) -> list[Row]:
+    """Lock events and read them, oldest first. SQLite has no FOR UPDATE, so this is an update that changes nothing."""
+    statement = sa.update(events).where(*where).values(test=events.c.test).returning(*columns)
+    return sorted(connection.execute(statement), key=lambda event: event.id)
+
+
 def _reset(filter: Filter, state: str, **values: object) -> Iterator[int]:
     # Clearing the claim keeps an attempt that is under way from committing.
     values |= {"state": state, "claim": None, "lease_until": None, "error": None, "calls": None}
     for batch in pages(filter):
         chosen = [events.c.id.in_([row.id for row in batch]), *Filter(state=filter.state).conditions()]
         with db.engine.begin() as connection:
-            # An update that changes nothing locks the rows on both databases, and says what they were.
-            lock = sa.update(events).where(*chosen).values(test=events.c.test)
-            rows = connection.execute(lock.returning(*events.c["id", "provider", "source", "state"])).all()
+            rows = lock(connection, chosen, events.c["id", "provider", "source", "state"])
             ids, changes = [row.id for row in rows], counts.Changes()
             connection.execute(sa.update(events).where(events.c.id.in_(ids)).values(values))
             connection.execute(sa.delete(event_resources).where(event_resources.c.event_id.in_(ids)))

@@ -26,8 +26,7 @@ def attempt(event: Claimed, stored: list[Row], superseded: bool) -> None:
                 ending = Ending.superseded()
             else:
                 ending = _run_handlers(connection, _as_handlers_see_it(event, stored))
-            ending.ms = round((time.monotonic() - started) * 1000)
-            outcome = _commit(connection, event, ending)
+            outcome = _commit(connection, event, ending, started)
         except rates.Paused as paused:  # the handler called a provider that has asked us to wait
             connection.rollback()
             claims.release(connection, [(event, {"due_at": times.now() + timedelta(seconds=paused.seconds)})])
@@ -38,12 +37,12 @@ def attempt(event: Claimed, stored: list[Row], superseded: bool) -> None:
             connection.rollback()
             message = "".join(traceback.format_exception_only(error)).strip()
             ending = Ending("error", message, traceback.format_exc(), logged_error=type(error).__name__)
-            ending.ms = round((time.monotonic() - started) * 1000)
-            outcome = _commit(connection, event, ending)
+            outcome = _commit(connection, event, ending, started)
     claims.log_attempt(event, outcome, ending)
 
 
-def _commit(connection: sa.Connection, event: Claimed, ending: Ending) -> str:
+def _commit(connection: sa.Connection, event: Claimed, ending: Ending, started: float) -> str:
+    ending.ms = round((time.monotonic() - started) * 1000)
     outcome = claims.settle(connection, event, ending)
     if outcome == "lapsed":
         connection.rollback()

@@ -7,6 +7,7 @@ from app.config import settings
 from app.lib import times
 from app.models import db, events
 from app.store.database import end_transactions
+from app.store.events import lock
 from app.worker import claim_sql, claims
 from app.worker.claims import Ending
 
@@ -28,9 +29,8 @@ def recover(whose: sa.ColumnElement[bool], cause: str) -> None:
             end_transactions(connection, process)
     for token in tokens:
         with db.engine.begin() as connection:
-            # An update that changes nothing locks the rows, and misses them if their worker has since renewed.
-            lock = sa.update(events).where(abandoned, events.c.claim == token).values(test=events.c.test)
-            found = sorted(connection.execute(lock.returning(*claim_sql.COLUMNS)), key=lambda event: event.id)
+            # This misses any that their worker has since renewed.
+            found = lock(connection, [abandoned, events.c.claim == token], claim_sql.COLUMNS)
             # Fetches all run at once. Handlers run in the order of their ids and commit one by one.
             running = found[:1] if found and found[0].step == "handle" else found
             claims.release(connection, [(event, {}) for event in found[len(running) :]])
