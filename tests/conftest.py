@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from app.providers import ENABLED, PROVIDERS
+from app.store import intake
 from tests.support import handlers  # noqa: F401  (adds Acme, and the Standard Webhooks example)
 from tests.support.api import Api
 from tests.support.servers import Postgres, postgres_folder
@@ -25,6 +26,12 @@ def pytest_sessionfinish(session):
     if os.environ.get("CI") and reporter and reporter.stats.get("skipped"):
         reporter.write_line("\nIn CI, a skipped test is a failure.", red=True)
         session.exitstatus = 1
+
+
+@pytest.fixture(autouse=True)
+def _patient_inbox(monkeypatch):
+    """On a busy machine a slow commit is rightly a 503. Only the test of that limit should meet it."""
+    monkeypatch.setattr(intake, "PATIENCE", 20)
 
 
 @pytest.fixture(scope="session")

@@ -93,14 +93,14 @@ def test_a_failed_commit_is_a_503_with_no_job(stack):
 
 
 def test_a_slow_commit_is_a_503_and_the_resend_a_duplicate(stack, monkeypatch):
-    monkeypatch.setattr(intake, "PATIENCE", 0.5)
     gate, body = threading.Event(), event()
     with stack.app.app_context():
         sa.event.listen(inbox_engine(), "commit", lambda connection: gate.wait(30), once=True)
-    assert stack.post(body).status_code == 503
+    with monkeypatch.context() as patch:
+        patch.setattr(intake, "PATIENCE", 0.5)
+        assert stack.post(body).status_code == 503
     assert stack.valkey.client.keys("rq:job:*") == []
     gate.set()
-    monkeypatch.undo()
     assert stack.post(body).json["duplicates"] == 1
 
 

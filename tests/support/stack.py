@@ -180,7 +180,7 @@ class Stack:
         """In full, oldest first."""
         with self.app.app_context():
             rows = [row for page in events.pages(events.Filter(**filters)) for row in page]
-            return [events.detail(id) for id in sorted(row.id for row in rows)]
+            return list(filter(None, map(events.detail, sorted(row.id for row in rows))))  # None if since pruned
 
     def settle(self, seconds=40):
         wait_for(lambda: not self.count("events", "state = 'pending'"), seconds)
