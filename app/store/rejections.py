@@ -85,7 +85,7 @@ def _row(delivery: Delivery, signed: bool, refusals: list[Refusal]) -> dict[str,
 
 
 def _counting_repeats(insert: bulk.Insert) -> sa.Executable:
-    repeat = {"seen": rejections.c.seen + 1, "last_at": insert.excluded.last_at}
+    repeat = {"seen": rejections.c.seen + insert.excluded.seen, "last_at": insert.excluded.last_at}
     return insert.on_conflict_do_update(index_elements=["fingerprint"], set_=repeat)
 
 
