@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import struct
+import sys
 from contextlib import suppress
 from typing import Any
 
@@ -18,6 +19,10 @@ workers = int(os.environ.get("WEB_CONCURRENCY", "2"))
 worker_class = "gthread"
 threads = 32
 
+# Linux then spreads connections over the processes; otherwise one may accept them all, and keep them.
+# Only where a host gives us PORT, since a second gunicorn could share that port without any error.
+reuse_port = sys.platform == "linux" and "PORT" in os.environ
+
 preload_app = True  # a wrong setting stops start-up with one line, and the processes share memory
 keepalive = 95  # outlasts the 90 s of Heroku's router, so that the router closes first
 graceful_timeout = 20  # inside the 30 s that Heroku allows
@@ -28,11 +33,14 @@ def when_ready(server: Any) -> None:
     gc.freeze()  # otherwise each process stops now and then, for 0.1 s, to scan the loaded app
     with suppress(AttributeError, OSError):  # on Linux, keeps a waking thread from evicting the one with the GIL
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-    # Drop a peer that falls silent for 10 s in mid-request. gunicorn would lend it a thread for ever.
-    for listener in server.LISTENERS:
-        listener.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 10, 0))
     for warning in server.app.wsgi().config["SETTINGS"].warnings:
         server.log.warning(warning)
+
+
+def post_fork(server: Any, worker: Any) -> None:
+    """Drop a peer that falls silent for 10 s in mid-request. gunicorn would lend it a thread for ever."""
+    for listener in worker.sockets:
+        listener.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 10, 0))
 
 
 def post_worker_init(worker: Any) -> None:
