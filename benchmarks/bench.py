@@ -31,10 +31,10 @@ def main():
         samples = defaultdict(list)
         for part in options.parts:
             for measure, contender, value in run(part, database, options.rounds):
-                print(f"{database}: {measure}: {contender}: {value:.1f}", file=sys.stderr, flush=True)
+                print(f"{database}: {measure}: {contender} {value:.1f}", file=sys.stderr, flush=True)
                 samples[measure, contender].append(value)
         results[database] = {key: median(values) for key, values in samples.items()}
-    print(f"\nMedians of {options.rounds} rounds, on {os.cpu_count()} cores\n\n{report.table(results)}")
+    print(f"\nMedians over {options.rounds} rounds, on {os.cpu_count()} cores\n\n{report.table(results)}")
     if options.chart:
         options.chart.write_text(report.chart(results))
 

@@ -1,4 +1,4 @@
-"""The measurements. Each yields (measure, contender, value) once a round, with the contenders taking turns."""
+"""The measurements. Each yields (measure, contender, value) with the contenders taking turns."""
 
 import base64
 import time
@@ -14,11 +14,12 @@ from benchmarks.contenders import make_events
 from tests.support.servers import wait_for
 from tests.support.stack import PASSWORD
 
-SECONDS = 3
+# A shared machine's speed drifts within seconds, so turns are short and many.
+SECONDS, TURNS = 2, 5
 
 
 def acknowledging(contenders):
-    for contender in contenders:
+    for contender in contenders * TURNS:
         contender.clear()
         rate, p99 = contender.load(SECONDS)
         yield "singles a second", contender.name, rate
@@ -26,7 +27,7 @@ def acknowledging(contenders):
 
 
 def acknowledging_beside_a_worker(contenders):
-    for contender in contenders:
+    for contender in contenders * TURNS:
         contender.clear()
         worker = contender.start_worker()
         contender.post(next(make_events(1)))
@@ -36,7 +37,7 @@ def acknowledging_beside_a_worker(contenders):
 
 
 def batches(product, textbook):
-    for contender, size, times in ((product, 500, 5), (textbook, 500, 1), (product, 5000, 1)):
+    for contender, size, times in [(product, 500, 5), (textbook, 500, 1)] * TURNS + [(product, 5000, 1)]:
         contender.clear()
         seconds = median(contender.post(list(make_events(size))) for _ in range(times))
         yield f"batch of {size} ms", contender.name, seconds * 1000
@@ -121,23 +122,32 @@ def prepare_history(product, total):
 
 
 def with_history(products):
-    for product in products:
-        ((id, subject),) = product.stack.sql("SELECT id, subject FROM events WHERE id = 5000")
-        pages = {
-            "overview": "",
-            "events": "events",
-            "one event": f"events/{id}",
-            "find by id": f"events?find={subject}",
-        }
-        pages |= {"by state": "events?state=failed", "by type": "events?type=message.failed"}
-        pages |= {"by provider": "events?provider=comapi", "by source": "events?provider=comapi&source=second"}
-        pages["by time"] = "events?until=" + time.strftime("%Y-%m-%d", time.gmtime(time.time() - 20 * 86400))
-        for name, path in pages.items():
-            yield (f"page ms: {name}", product.name, _timed(lambda p=product, path=path: _get(p, f"/dashboard/{path}")))
-        yield "page ms: metrics", product.name, _timed(lambda p=product: _get(p, "/metrics"))
+    pages = {product: _pages(product) for product in products}
+    for name in pages[products[0]]:
+        for product in products * 3 * TURNS:
+            yield f"page ms: {name}", product.name, _timed(_get, product, pages[product][name])
+    for product in products * 3 * TURNS:
         with product.stack.app.app_context():
             yield "sweep ms", product.name, _timed(lambda: (sweep.sweep(), counts.fold(1), retention.prune()))
+    for product in products * 2:
         yield "ms for 1,000 singles", product.name, 1_000_000 / product.load(SECONDS)[0]
+
+
+def _pages(product):
+    ((id, subject),) = product.stack.sql("SELECT id, subject FROM events WHERE id = 5000")
+    events, day = "/dashboard/events", time.strftime("%Y-%m-%d", time.gmtime(time.time() - 20 * 86400))
+    return {
+        "overview": "/dashboard/",
+        "events": events,
+        "one event": f"{events}/{id}",
+        "find by id": f"{events}?find={subject}",
+        "by state": f"{events}?state=failed",
+        "by type": f"{events}?type=message.failed",
+        "by provider": f"{events}?provider=comapi",
+        "by source": f"{events}?provider=comapi&source=second",
+        "by time": f"{events}?until={day}",
+        "metrics": "/metrics",
+    }
 
 
 def _get(product, path):
@@ -145,10 +155,7 @@ def _get(product, path):
     assert http.request("GET", product.stack.url + path, {"Authorization": f"Basic {basic}"}).status == 200
 
 
-def _timed(action):
-    seconds = []
-    for _ in range(9):
-        started = time.perf_counter()
-        action()
-        seconds.append(time.perf_counter() - started)
-    return median(seconds) * 1000
+def _timed(action, *arguments):
+    started = time.perf_counter()
+    action(*arguments)
+    return (time.perf_counter() - started) * 1000
