@@ -1,7 +1,6 @@
 """The HTTP side of the inbox: the request's bytes and headers, the answer, and its log line."""
 
 import re
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -12,6 +11,7 @@ from flask import Response, after_this_request, jsonify, request
 from app.config import Source
 from app.lib import logs
 from app.lib.streams import MIB, read_bounded
+from app.lib.times import ms_since
 from app.providers.base import Provider, Refusal
 from app.store.verdict import SAFE_HEADERS, Verdict
 
@@ -71,7 +71,7 @@ def answer(provider: Provider, verdict: Verdict, ids: list[int], started: float)
 
 def unavailable(source: Source | None, error: Exception, started: float) -> Response:
     """Our own fault is a 503, which every provider retries. Comapi would drop the event on a 400."""
-    logs.info("delivery", source=source, outcome="unavailable", status=503, problem=error, ms=_ms_since(started))
+    logs.info("delivery", source=source, outcome="unavailable", status=503, problem=error, ms=ms_since(started))
     response = _error(503, "unavailable", "The event could not be stored; please send it again.")
     response.headers["Retry-After"] = "10"
     return response
@@ -93,12 +93,8 @@ def _log(verdict: Verdict, outcome: str, status: int, started: float, **more: ob
         **more,
         type=only and only.type,
         key=only and only.key,
-        ms=_ms_since(started),
+        ms=ms_since(started),
     )
-
-
-def _ms_since(started: float) -> int:
-    return round((time.monotonic() - started) * 1000)
 
 
 def _read(stream: IO[bytes], size: int) -> bytes:

@@ -9,6 +9,7 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
+from app import db
 from app.lib import http, times
 from app.sandbox import comapi
 from tests.support.servers import wait_for
@@ -53,7 +54,7 @@ class Product:
 
     def tidy(self):
         """Let the database finish its own chores now, and not during another contender's turn."""
-        with self.stack.app.app_context(), self.stack.app.extensions["sqlalchemy"].engine.connect() as connection:
+        with self.stack.app.app_context(), db.engine.connect() as connection:
             if connection.dialect.name == "postgresql":
                 connection.execution_options(isolation_level="AUTOCOMMIT").exec_driver_sql("VACUUM ANALYZE")
 

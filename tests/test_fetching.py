@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import pytest
 
-from app import rates
+from app import db, rates
 from app.lib import http, times
 from app.lib.streams import MIB
 from app.providers.api import _seconds
@@ -174,7 +174,7 @@ def test_of_two_racing_fetches_the_one_that_began_last_stays(stack):
 
 def test_an_older_copy_never_replaces_a_newer(stack):
     name, now = resources.Name("acme", "default", "thing", "1"), times.now()
-    with stack.app.app_context(), stack.app.extensions["sqlalchemy"].engine.begin() as connection:
+    with stack.app.app_context(), db.engine.begin() as connection:
         for age in (2, 1, 3):
             resources.save(connection, [resources.Copy(name, {"age": age}, now - timedelta(seconds=age))], [])
     assert stack.stored("thing", "1") == {"age": 1}

@@ -2,6 +2,7 @@ from datetime import timedelta
 
 import sqlalchemy as sa
 
+from app import db
 from app.lib import times
 from app.models import events, rejections, resources
 from app.store import counts
@@ -52,7 +53,7 @@ def test_folding_keeps_the_totals_and_merges_old_minutes(stack):
     total, old, recent = (counts.Count("deliveries", "acme", "default", "accepted", minute) for minute in (0, 5, 20))
     with stack.app.app_context():
         for _ in range(2):
-            with stack.app.extensions["sqlalchemy"].engine.begin() as connection:
+            with db.engine.begin() as connection:
                 for writer in "ab":
                     counts.add(connection, counts.Changes({total: 3, old: 1, recent: 2}), writer)
             counts.fold(oldest_minute=10)

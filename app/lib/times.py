@@ -1,5 +1,6 @@
 """Times. All are in UTC and say so."""
 
+import time
 from datetime import UTC, datetime
 
 
@@ -20,6 +21,11 @@ def parse(value: object) -> datetime | None:
 
 def iso(moment: datetime, precision: str = "milliseconds") -> str:
     return moment.isoformat(timespec=precision).replace("+00:00", "Z")
+
+
+def ms_since(started: float) -> int:
+    """`started` is a reading of time.monotonic()."""
+    return round((time.monotonic() - started) * 1000)
 
 
 def span(seconds: float) -> str:

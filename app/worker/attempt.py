@@ -42,7 +42,7 @@ def attempt(event: Claimed, stored: list[Row], superseded: bool) -> None:
 
 
 def _commit(connection: sa.Connection, event: Claimed, ending: Ending, started: float) -> str:
-    ending.ms = round((time.monotonic() - started) * 1000)
+    ending.ms = times.ms_since(started)
     outcome = claims.settle(connection, event, ending)
     if outcome == "lapsed":
         connection.rollback()

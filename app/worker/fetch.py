@@ -6,7 +6,6 @@ has threads of its own, so a slow one delays no other.
 
 import functools
 import threading
-import time
 import traceback
 from collections import defaultdict
 from collections.abc import Iterator
@@ -125,7 +124,7 @@ def _save(group: list[Fetcher]) -> list[None]:
         _pass_on(connection, [fetcher for fetcher in group if not fetcher.ending])
         outcomes = []
         for fetcher, ending in ended:
-            ending.calls, ending.ms = fetcher.api.calls, round((time.monotonic() - fetcher.started) * 1000)
+            ending.calls, ending.ms = fetcher.api.calls, times.ms_since(fetcher.started)
             outcomes.append(claims.settle(connection, fetcher.event, ending))
         counts.add(connection, counts.Changes(_call_counts(group)))
     for (fetcher, ending), outcome in zip(ended, outcomes, strict=True):
