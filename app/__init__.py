@@ -1,4 +1,4 @@
-"""Webhook Receiver. To follow an event, read inbox.py, then worker/fetch.py, then worker/attempt.py."""
+"""Webhook Receiver. To follow an event, read a module in providers/, then inbox.py, then worker/job.py."""
 
 import importlib
 import os
@@ -9,17 +9,20 @@ from types import ModuleType
 from flask import Flask
 from werkzeug.middleware.proxy_fix import ProxyFix
 
-from app import dashboard, handlers, health, inbox, queue
+from app import handlers, providers
 from app.cli import COMMANDS
 from app.config import load_settings
 from app.lib import logs
 from app.lib.env import Env, SettingError, load_dotenv
+from app.lib.modules import optional
 from app.models import db
-from app.providers import PROVIDERS
 from app.providers.sources import load_sources
-from app.store import database, intake
+from app.store import database, intake, redis
+from app.web import health
 
 __all__ = ["create_app", "db"]
+
+DEFAULT_HANDLERS = "app.sample"
 
 
 def create_app(environ: Mapping[str, str] | None = None) -> Flask:
@@ -28,25 +31,27 @@ def create_app(environ: Mapping[str, str] | None = None) -> Flask:
         load_dotenv()
         environ = dict(os.environ)
     logs.configure()
-    modules = _import_handlers(Env(environ).text("HANDLERS", "app.sample"))
+    enabled = providers.load()
+    modules = _import_handlers(Env(environ).text("HANDLERS", DEFAULT_HANDLERS))
     if Env(environ).flag("RECEIVER_DEMO"):
-        from app.sandbox import demo  # only here, so that production never imports the sandbox
-
+        if not (demo := optional("app.sandbox.demo")):  # only here, so that production never imports the sandbox
+            raise SettingError("--demo", "needs app/sandbox, which has been removed")
         environ = demo.environment(environ)
         modules.append(demo)
-    sources, warnings = load_sources(PROVIDERS.values(), environ)
-    config = load_settings(environ, sources, warnings + handlers.misaddressed(PROVIDERS))
+    sources, warnings = load_sources(enabled.values(), environ)
+    warnings += handlers.mistakes({name: provider.resource_types for name, provider in enabled.items()})
+    config = load_settings(environ, sources, warnings)
 
     app = Flask(__name__, instance_path=str(config.instance_path), static_folder=None)
     app.config["SETTINGS"] = config
     app.wsgi_app = ProxyFix(app.wsgi_app, x_for=1, x_proto=1)  # type: ignore[method-assign]
     database.init_app(app, config)
-    queue.init_app(app, config)
+    redis.init_app(app, config)
     intake.init_app(app)
-    for provider in PROVIDERS.values():
-        app.register_blueprint(provider.blueprint(inbox.receive))
+    providers.init_app(app)
     app.register_blueprint(health.bp)
-    dashboard.init_app(app, config)
+    if dashboard := optional("app.dashboard"):
+        dashboard.init_app(app, config)
     for module in modules:
         if hasattr(module, "init_app"):
             module.init_app(app)
@@ -61,7 +66,7 @@ def _import_handlers(names: str) -> list[ModuleType]:
     modules = []
     for name in filter(None, map(str.strip, names.split(","))):
         if name.endswith(".py") or not all(part.isidentifier() for part in name.split(".")):
-            raise SettingError("HANDLERS", "takes module names separated by commas, such as app.sample, with no .py")
+            raise SettingError("HANDLERS", "takes module names separated by commas, such as my_handlers, with no .py")
         try:
             modules.append(importlib.import_module(name))
         except ModuleNotFoundError as error:

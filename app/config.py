@@ -34,6 +34,10 @@ class Source:
         return f"{self.provider}/{self.name}"
 
     @property
+    def queue_name(self) -> str:
+        return self.provider if self.name == "default" else f"{self.provider}-{self.name}"
+
+    @property
     def can_call_api(self) -> bool:
         return bool(self.api_url and self.api_token)
 
@@ -57,14 +61,14 @@ class Settings:
     warnings: tuple[str, ...]
     environ: Mapping[str, str]
 
-    def redact(self, text: str) -> str:
+    def redact(self, text: str, *more: str) -> str:
         """Blank out every secret we hold, in text that someone else's code wrote."""
-        secrets = [self.admin_password, self.secret_key, self.database_url.password]
+        secrets = [self.admin_password, self.secret_key, self.database_url.password, *more]
         secrets.append(unquote(urlsplit(self.redis_url).password or ""))
         for source in self.sources.values():
             secrets += [*source.secrets, source.api_token, source.options.get("API_PASSWORD")]
         for secret in sorted(filter(None, secrets), key=len, reverse=True):
-            text = text.replace(secret, "[secret]")
+            text = text.replace(secret, "[secret]").replace(quote(secret, safe=""), "[secret]")
         return text
 
 

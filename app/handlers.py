@@ -10,10 +10,10 @@ once. Anything else it does happens at least once. docs/handlers.md has the rest
 
 import inspect
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from app.lib.times import now
 
@@ -40,6 +40,7 @@ class Event:
     received_at: datetime = field(default_factory=now)
     attempt: int = 1
     test: bool = False
+    headers: Mapping[str, str] = field(default_factory=dict)  # those that are kept, by lower-case name
 
     def resource(self, type: str) -> dict[str, Any] | None:
         """The fetched resource of this type, or None if there is none."""
@@ -48,18 +49,34 @@ class Event:
 
 Handler = Callable[[Event], object]
 AnyHandler = TypeVar("AnyHandler", bound=Handler)
-_registered: list[tuple[re.Pattern[str], re.Pattern[str], Handler]] = []
+Needs = frozenset[str] | None  # types of resource; None for all
 
 
-def on(provider: str, type: str = "*") -> Callable[[AnyHandler], AnyHandler]:
-    """Run the decorated function for matching events. In both patterns, `*` stands for any text."""
+class _Registration(NamedTuple):
+    provider: re.Pattern[str]
+    type: re.Pattern[str]
+    needs: Needs
+    handler: Handler
+
+
+_registered: list[_Registration] = []
+
+
+def on(provider: str, type: str = "*", *, needs: Iterable[str] | None = None) -> Callable[[AnyHandler], AnyHandler]:
+    """Run the decorated function for matching events. In both patterns, `*` stands for any text.
+
+    `needs` names the types of resource that it reads. By default it gets them all.
+    """
     if not (isinstance(provider, str) and isinstance(type, str)):
         raise TypeError('write @on("provider", "type"), with two strings')
+    types = None if needs is None else frozenset([needs] if isinstance(needs, str) else needs)
+    if not all(isinstance(each, str) for each in types or ()):
+        raise TypeError('needs takes types of resource, as in needs=("profile",)')
 
     def register(handler: AnyHandler) -> AnyHandler:
         if inspect.iscoroutinefunction(handler) or inspect.isgeneratorfunction(handler):
             raise TypeError(f"{name_of(handler)} must be a plain function: calling it would not run it")
-        _registered.append((_pattern(provider), _pattern(type), handler))
+        _registered.append(_Registration(_pattern(provider), _pattern(type), types, handler))
         return handler
 
     return register
@@ -67,20 +84,35 @@ def on(provider: str, type: str = "*") -> Callable[[AnyHandler], AnyHandler]:
 
 def handlers_for(event: Event) -> list[Handler]:
     """In the order they were registered, and each once however many of its patterns match."""
-    found = [
-        h for provider, type, h in _registered if provider.fullmatch(event.provider) and type.fullmatch(event.type)
-    ]
+    return list(dict.fromkeys(each.handler for each in _matching(event.provider, event.type)))
+
+
+def needs_of(provider: str, type: str) -> Needs:
+    """What the matching handlers name between them."""
+    named = [each.needs for each in _matching(provider, type)]
+    return None if None in named else frozenset(type for needs in named for type in needs or ())
+
+
+def mistakes(resource_types: Mapping[str, Collection[str]]) -> list[str]:
+    """Warnings of a misspelt provider or need, given each provider's types of resource where they are known."""
+    found = []
+    for each in _registered:
+        known = [types for provider, types in resource_types.items() if each.provider.fullmatch(provider)]
+        if not known:
+            found.append(f"{name_of(each.handler)} is registered for a provider that does not exist.")
+        elif all(known):
+            types = sorted({type for types in known for type in types})
+            for unknown in sorted((each.needs or frozenset()).difference(types)):
+                found.append(f"{name_of(each.handler)} needs {unknown!r}, which is not among: {', '.join(types)}.")
     return list(dict.fromkeys(found))
-
-
-def misaddressed(providers: Collection[str]) -> list[str]:
-    """A warning for each handler whose provider is none of these, as when it is misspelt."""
-    lost = [handler for provider, _, handler in _registered if not any(map(provider.fullmatch, providers))]
-    return [f"{name_of(handler)} is registered for a provider that does not exist." for handler in dict.fromkeys(lost)]
 
 
 def name_of(handler: Handler) -> str:
     return f"{handler.__module__}.{getattr(handler, '__qualname__', type(handler).__name__)}"
+
+
+def _matching(provider: str, type: str) -> list[_Registration]:
+    return [each for each in _registered if each.provider.fullmatch(provider) and each.type.fullmatch(type)]
 
 
 def _pattern(text: str) -> re.Pattern[str]:

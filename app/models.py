@@ -1,5 +1,6 @@
 """The receiver's tables, and the `db` that your own models and handlers use."""
 
+import sys
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,13 @@ class _Session(Session):
     """While handlers run, every session joins their attempt's transaction, and commit() ends only a savepoint."""
 
     def get_bind(self, *args: Any, **kwargs: Any) -> sa.Engine | sa.Connection:
-        return attempt_connection.get() or super().get_bind(*args, **kwargs)
+        usual, attempt = super().get_bind(*args, **kwargs), attempt_connection.get()
+        return attempt if attempt and attempt.engine is usual else usual  # a model may live in another database
+
+    def close(self) -> None:
+        if attempt_connection.get() and self.in_transaction() and self.is_active and not sys.exception():
+            self.commit()  # handlers need not commit, so closing must not drop what they wrote
+        super().close()
 
 
 db = SQLAlchemy(session_options={"class_": _Session, "join_transaction_mode": "create_savepoint"})
@@ -49,35 +56,43 @@ events = sa.Table(
     sa.Column("short_type", AnyText, nullable=False),  # a type can be too long for an index
     sa.Column("key", AnyText, nullable=False),
     sa.Column("digest", sa.Text),  # of provider, source and key; cleared when a duplicate window closes
+    sa.Column("other_digest", sa.Text),  # the same, of a second key
     sa.Column("subject", AnyText),  # the id of the main resource; events that share it take turns
     sa.Column("revision", sa.BigInteger),  # a higher one for the same subject supersedes this event
     sa.Column("test", sa.Boolean, nullable=False),
     sa.Column("received_at", UtcTime, nullable=False),
-    sa.Column("fresh_after", UtcTime, nullable=False),  # no earlier fetch will do; also its place in line
+    sa.Column("sent_at", UtcTime),  # the time that its age was judged by
+    sa.Column("fresh_after", UtcTime, nullable=False),  # when it last came due: no earlier fetch will do
     sa.Column("state", sa.Text, nullable=False),
     sa.Column("attempts", sa.Integer, nullable=False, server_default="0"),
     sa.Column("error", AnyText),
-    # A pending event has a step. It is either waiting (due_at) or claimed (claim, lease_until).
-    sa.Column("step", sa.Text),  # "fetch", then "handle"
-    sa.Column("due_at", UtcTime),
+    # A pending event is waiting (due_at) or claimed (claim, lease_until). It is both if replayed in mid-attempt.
+    sa.Column("step", sa.Text),  # "fetch" while it is pending
+    sa.Column("due_at", UtcTime),  # also its place in line
     sa.Column("claim", sa.Text),
     sa.Column("lease_until", UtcTime),
+    sa.Column("held", sa.Boolean, nullable=False, server_default=sa.false()),  # until its source may call the API
+    sa.Column("paused_since", UtcTime),  # when this attempt was first told to wait
+    sa.Column("pause_reason", AnyText),
     sa.Column("calls", AnyJson),  # the API calls of the attempt in progress
     sa.Column("history", sa.Text, nullable=False, server_default=""),  # a line of JSON for each attempt
     sa.Column("body", sa.LargeBinary, nullable=False),  # as sent; from a batch, this event's part
     sa.Column("origin", sa.Text, nullable=False),  # JSON: how it was verified, and the safe headers
     sa.Index("events_once", "digest", unique=True),
+    _partial_index("events_once_more", "other_digest", "short_type", where="other_digest IS NOT NULL", unique=True),
     # For workers.
-    _partial_index("events_due", "step", "provider", "source", "due_at", "id", where="due_at IS NOT NULL"),
+    _partial_index("events_waiting", "provider", "source", "held", "due_at", "id", where="due_at IS NOT NULL"),
     _partial_index("events_in_line", "subject", "due_at", "id", where="due_at IS NOT NULL AND subject IS NOT NULL"),
     _partial_index("events_claimed", "subject", "lease_until", "id", where="lease_until IS NOT NULL"),
+    _partial_index("events_handled", "subject", "revision", where="step IS NULL AND revision IS NOT NULL"),
+    # For the workers of the release before, which run on these tables during a deploy and after a rollback.
+    _partial_index("events_due", "step", "provider", "source", "due_at", "id", where="due_at IS NOT NULL"),
     _partial_index(
         "events_one_handler",
         *("subject", "provider", "source"),
         where="step = 'handle' AND lease_until IS NOT NULL",
         unique=True,
     ),
-    _partial_index("events_handled", "subject", "revision", where="step IS NULL AND revision IS NOT NULL"),
     # For lists and retention. Workers' queries do not say VISIBLE, so no planner can pick these for them.
     _partial_index("events_by_time", "received_at", "id", where=VISIBLE),
     _partial_index("events_by_source", "provider", "source", "received_at", "id", where=VISIBLE),
@@ -95,7 +110,8 @@ resources = sa.Table(
     sa.Column("type", AnyText, nullable=False),
     sa.Column("id", AnyText, nullable=False),
     sa.Column("data", AnyJson),  # NULL once erased
-    sa.Column("as_of", UtcTime),  # when the fetch began
+    sa.Column("as_of", UtcTime),  # when the fetch began, or when `receiver erase` emptied it
+    sa.Column("serves_up_to", sa.BigInteger),  # the newest event before the fetch; NULL for a copy from a body
     sa.Column("owner", sa.Text),  # the key of a resource that this one is erased with
     # The newest delete and the newest create, as sortable text. It is gone while deleted > created.
     sa.Column("deleted", sa.Text, nullable=False, server_default=""),
@@ -111,7 +127,7 @@ event_resources = sa.Table(
     sa.Column("event_id", BigId, sa.ForeignKey("events.id", ondelete="CASCADE"), primary_key=True),
     sa.Column("resource_key", sa.Text, primary_key=True, index=True),
     sa.Column("resource_id", AnyText, nullable=False, index=True),  # shortened, for searching
-    sa.Column("position", sa.Integer, nullable=False),
+    sa.Column("position", sa.Integer, nullable=False),  # -1 for one that is only mentioned
 )
 
 rejections = sa.Table(
@@ -129,7 +145,9 @@ rejections = sa.Table(
     sa.Column("received_at", UtcTime, nullable=False),
     sa.Column("last_at", UtcTime, nullable=False, index=True),
     sa.Column("headers", AnyJson, nullable=False),
-    sa.Column("body", sa.LargeBinary),  # NULL if it was too large to keep
+    sa.Column("url", AnyText),
+    sa.Column("body", sa.LargeBinary),  # NULL if it was too large to keep, or has been erased
+    sa.Column("redacted", sa.Boolean, nullable=False, server_default=sa.false()),  # so its signature no longer fits
     sqlite_autoincrement=True,
 )
 

@@ -92,7 +92,7 @@ class Textbook(Product):
     name, path, table = "textbook", "/textbook", "textbook_events"
 
     def start_web(self):
-        web = self.stack.spawn(["gunicorn", "benchmarks.textbook:app"])
+        web = self.stack.spawn(["gunicorn", "-c", "python:benchmarks.textbook_gunicorn", "benchmarks.textbook:app"])
         wait_for(self.stack.health)
         return web
 

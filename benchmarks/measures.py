@@ -128,7 +128,11 @@ def with_history(products):
             yield f"page ms: {name}", product.name, _timed(_get, product, pages[product][name])
     for product in products * 3 * TURNS:
         with product.stack.app.app_context():
-            yield "sweep ms", product.name, _timed(lambda: (sweep.sweep(), counts.fold(1), retention.prune()))
+            yield (
+                "sweep ms",
+                product.name,
+                _timed(lambda: (sweep.sweep(), sweep.dispatch_due(), counts.fold(1), retention.prune())),
+            )
     for product in products * 2:
         yield "ms for 1,000 singles", product.name, 1_000_000 / product.load(SECONDS)[0]
 

@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from app.providers import ENABLED, PROVIDERS
 from app.store import intake
-from tests.support import handlers  # noqa: F401  (adds Acme, and the Standard Webhooks example)
+from tests.support import handlers  # noqa: F401  (adds the made-up providers)
 from tests.support.api import Api
 from tests.support.servers import Postgres, postgres_folder
 from tests.support.stack import Stack, source_settings

@@ -7,8 +7,9 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from app import sandbox
 from app.lib.env import read_file
-from app.providers import ENABLED
+from app.providers import ENABLED, PROVIDERS
 from tests.support.up import Up
 
 CHROMIUM = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
@@ -24,15 +25,20 @@ def demo(tmp_path, request):
 
 
 @pytest.fixture
-def page(demo):
+def browser_page():
     with sync_playwright() as playwright:
         page, problems = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page(), []
         page.on("pageerror", lambda error: problems.append(error))
         page.on("console", lambda message: "Content Security" in message.text and problems.append(message.text))
-        page.on("request", lambda request: request.url.startswith(demo.url) or problems.append(request.url))
+        page.on("request", lambda request: request.url.startswith("http://127.0.0.1:") or problems.append(request.url))
         expect.set_options(timeout=30_000)
         yield page
         assert problems == []
+
+
+@pytest.fixture
+def page(demo, browser_page):
+    return browser_page
 
 
 def press(page, name, role="button"):
@@ -83,6 +89,42 @@ def test_sign_in_send_follow_and_replay_a_failure(demo, page):
     for path in [failed, *(link.get_attribute("href") for link in page.locator("header nav a").all())]:
         page.goto(demo.url + path)
         assert page.evaluate("document.documentElement.scrollWidth") <= 360, path
+
+
+def test_the_demo_teaches_and_sends_the_type_that_is_chosen(demo, page):
+    page.goto(demo.link)
+    press(page, "How it works", "link")
+    for name in ENABLED:
+        expect(page.locator(f"#{name}")).to_contain_text(PROVIDERS[name].keyed_by)
+    for name in (name for name in ENABLED if sandbox.stand_in(name)):
+        for type, edited in zip(sandbox.types(name)[2:], (False, True), strict=False):
+            page.goto(f"{demo.url}/dashboard/demo?provider={name}")
+            if edited:
+                (body := page.get_by_label("yours to edit")).fill(body.input_value().replace("{", '{"mine": 1,', 1))
+            page.get_by_label("Event type").select_option(type)
+            press(page, "Send")
+            expect(page.locator("h1")).to_have_text(type)
+            assert ("mine" in page.locator("#payload").inner_text()) == edited
+        assert ("was rewritten" in page.content()) == hasattr(sandbox.stand_in(name), "TIMES")
+        expect(page.locator("#signed")).to_contain_text("the raw body")
+        expect(page.locator("#age")).to_contain_text("against a limit" if PROVIDERS[name].max_age else "Not checked")
+        expect(page.locator("#key")).not_to_be_empty()
+
+
+def test_the_live_refresh_keeps_scroll_positions_and_focus(tmp_path, request, browser_page):
+    up, page = Up(tmp_path, "--demo", RETRY_SCHEDULE="2,600"), browser_page
+    request.addfinalizer(up.kill)
+    page.set_viewport_size({"width": 500, "height": 400})
+    page.goto(up.start().link)
+    press(page, "Send", "link")
+    press(page, "Fail every call")
+    send(page, "Send", lines=list(range(200)))
+    expect(page.locator("#wait")).to_contain_text("Waiting for a retry")
+    (box := page.locator("#payload pre")).focus()
+    box.evaluate("box => { box.scrollTop = 300; scrollTo(0, 500); box.dataset.old = 1 }")
+    expect(box).not_to_have_attribute("data-old", "1")  # it has been refreshed
+    expect(box).to_be_focused()
+    assert box.evaluate("box => [box.scrollTop, scrollY >= 500]") == [300, True]
 
 
 def test_diagnose_a_refusal_and_recover_it(demo, page):

@@ -8,6 +8,7 @@ from app import sandbox
 from app.cli import main
 from app.lib import times
 from app.providers import ENABLED, PROVIDERS
+from app.sandbox import sender
 from tests.support.handlers import event
 from tests.support.servers import wait_for
 from tests.support.stack import TOKEN
@@ -98,7 +99,8 @@ def test_check_says_what_to_fix(stack):
     stack.start_worker()
     wait_for(lambda: stack.cli("check").exit_code == 0)
 
-    probed = [name for name in ENABLED if "{" not in stack.source(name).api_url and sandbox.stand_in(name)]
+    probed = [name for name in ENABLED if "{" not in stack.source(name).api_url and PROVIDERS[name].api_probe]
+    probed = list(filter(sandbox.stand_in, probed))
     stack.configure(**{f"{name.upper()}_API_TOKEN": "wrong" + TOKEN for name in probed})
     stack.sql("DELETE FROM alembic_version")
     stack.valkey.kill()
@@ -106,7 +108,7 @@ def test_check_says_what_to_fix(stack):
     assert all(
         advice in report for advice in ("db upgrade", "REDIS_URL", *(f"{name.upper()}_API_TOKEN" for name in probed))
     )
-    assert TOKEN not in report
+    assert TOKEN not in report and "acme/default: the credential was not tried" in report
 
 
 def test_a_database_that_is_missing_is_one_line(lite):
@@ -122,11 +124,18 @@ def test_send_with_every_provider_and_flaw(lite):
     for name, provider in PROVIDERS.items():
         assert lite.cli("send", name, "--list").stdout.split() == list(sandbox.types(name))
         sent = lite.cli("send", name, "--count", 2, "--repeat")
-        assert [json.loads(line[4:])["accepted"] for line in sent.stdout.splitlines()] == [1, 0, 1, 0]
+        if not sender.can_sign(lite.source(name)):
+            assert sent.exit_code == 2 and "has the key" in sent.stderr
+            continue
+        assert (sent.exit_code, len(sent.stdout.splitlines()), len(lite.events(provider=name))) == (0, 4, 2)
         tampered, stale = lite.cli("send", name, "--tamper"), lite.cli("send", name, "--stale")
         assert (tampered.exit_code, tampered.stdout[:3]) == (1, str(provider.unsigned_status))
         assert (stale.exit_code, '"stale"' in stale.stdout) == ((1, True) if provider.max_age else (2, False))
-    assert '"accepted":3' in lite.cli("send", "acme", "--count", 3, "--batch").stdout
+    for name in ("acme", "meters"):
+        assert '"accepted":3' in lite.cli("send", name, "--count", 3, "--batch").stdout
+    for url in (f"{lite.url}?x=1", f"{lite.url}/?x=1"):
+        assert f"{lite.url}/webhooks/phones?x=1" in lite.cli("send", "phones", "--url", url, "--curl").stdout
+        assert lite.cli("send", "phones", "--url", url).exit_code == 0
 
 
 def test_send_takes_a_file_as_editors_save_it_and_refreshes_its_time(lite, tmp_path):

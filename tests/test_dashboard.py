@@ -1,6 +1,7 @@
 """The dashboard's locks, and /metrics. test_browser.py uses the pages as a person would."""
 
 import re
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -100,6 +101,46 @@ def test_guesses_are_throttled_for_each_address_and_in_all(lite, redis_is_up):
     assert [guess("wrong", str(address)) for address in range(14)] == [401] * 12 + [429] * 2
 
 
+def test_a_stranger_cannot_lock_out_the_metrics_scraper(lite, caplog):
+    def get(path, password, address):
+        return lite.client.get(path, auth=("admin", password), headers={"X-Forwarded-For": address}).status_code
+
+    assert get("/metrics", PASSWORD, "scraper") == 200
+    assert [get("/metrics", "wrong", str(n // 8)) for n in range(30)].count(429) == 10
+    assert [get("/metrics", PASSWORD, address) for address in ("scraper", "new")] == [200, 429]
+    assert [line for line in caplog.messages if "lockout" in line] == [
+        f"lockout address={address} seconds=60" for address in ("0", "1", "all")
+    ]
+    lite.configure(ADMIN_PASSWORD=(strong := "too long to be guessed"))
+    assert [get(path, strong, "newer") for path in ("/dashboard/", "/metrics")] == [429, 200]
+
+
+def test_a_session_ends_seven_days_after_sign_in_however_often_it_is_used(lite, monkeypatch):
+    sign_in(lite.client)
+    start, statuses = time.time(), []
+    for day in (3, 6.9, 7.1):
+        monkeypatch.setattr(time, "time", lambda day=day: start + day * 86400)
+        with lite.client.session_transaction() as session:
+            session["used"] = day  # as a flashed message does, which renews the cookie
+        statuses.append(lite.client.get("/dashboard/").status_code)
+    assert statuses == [200, 200, 302]
+
+
+def test_junk_refusals_can_be_dismissed(lite):
+    lite.post(event(at="2020-01-01T00:00:00Z"))
+    for number in range(4):
+        lite.client.post("/webhooks/acme", data=str(number))
+        wait_for(lambda n=number: lite.count("rejections") == n + 2)
+    sign_in(lite.client)
+    form = {"csrf_token": csrf_token(lite.client, "/dashboard/refusals"), "newest": 4}
+    lite.client.post("/dashboard/refusals/2/dismiss", data=form)
+    assert "Dismissed 2" in lite.client.post("/dashboard/refusals/dismiss", data=form, follow_redirects=True).text
+    assert lite.sql("SELECT id FROM rejections ORDER BY id") == [(1,), (5,)]  # the signed, and the not yet seen
+    assert lite.cli("rejections", "dismiss", "--unsigned", input="n").exit_code == 1
+    assert lite.cli("rejections", "dismiss", "--unsigned", "--yes").stdout == "Dismissed 1 refusal.\n"
+    assert lite.sql("SELECT id FROM rejections") == [(1,)]
+
+
 def test_payload_text_stays_text(lite):
     markup = '"><script>alert(1)</script>{{7*7}}'
     lite.post(event(id=markup, type=markup, thing=markup), headers={"User-Agent": markup})
@@ -125,6 +166,8 @@ def test_odd_queries_are_never_a_500(stack):
         "find=%00",
         "find=" + "9" * 30,
         "find=²",
+        "resource=x",
+        "resource=%00:%00",
     ]
     queries += [
         "before=2026-01-01&before_id=" + "9" * 30,
@@ -205,6 +248,7 @@ def test_metrics_add_up_across_processes(stack):
     with ThreadPoolExecutor(10) as pool:
         list(pool.map(stack.post_over_http, [*bodies, *bodies[:5], event(at="2020-01-01T00:00:00Z")]))
     stack.client.post("/webhooks/acme/free-text", data="{}")
+    wait_for(lambda: stack.count("counts", "label = 'not_found'"))
     assert samples()["receiver_backlog_age_seconds",] > 0
     stack.start_worker(), stack.start_worker()
     stack.settle()
@@ -216,7 +260,8 @@ def test_metrics_add_up_across_processes(stack):
         ("receiver_deliveries_total", "not_found", ""): 1,
         ("receiver_events", "default", "done"): 29,
         ("receiver_events", "default", "failed"): 1,
-        ("receiver_api_calls_total", "default", "200"): 30,
+        ("receiver_api_calls_total", "default", "200"): 32,  # the one that raises is fetched for each attempt
+        ("receiver_last_event_timestamp_seconds", "default"): max(e["received_at"] for e in stack.events()).timestamp(),
         ("receiver_api_calls_total", "default", "500"): 1,
         ("receiver_workers",): 2,
         ("receiver_redis_up",): 1,

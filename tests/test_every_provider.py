@@ -13,19 +13,42 @@ from app import inbox, sandbox
 from app.lib import times
 from app.lib.env import Env
 from app.providers import PROVIDERS
-from app.providers.base import Delivery
+from app.providers.base import Delivery, Provider
 from app.providers.sources import load_source
+from app.sandbox import sender
+from tests.support.servers import wait_for
 from tests.support.stack import secret_of, source_settings
 
-ACCEPTED = {"accepted": 1, "duplicates": 0, "rejected": 0}
-DUPLICATE = {"accepted": 0, "duplicates": 1, "rejected": 0}
 VECTORS = json.loads(Path(__file__).with_name("vectors.json").read_text("utf-8"))
-every = pytest.mark.parametrize("name", list(PROVIDERS))
-dated = pytest.mark.parametrize("name", [name for name, provider in PROVIDERS.items() if provider.max_age])
+
+
+def can_sign(name):
+    env = Env(source_settings(name, "http://127.0.0.1"), f"{name.upper()}_")
+    return sender.can_sign(load_source(PROVIDERS[name], "default", env))
+
+
+def those_that(condition):
+    """Of the providers that can be played here, which one that signs with a private key cannot."""
+    return pytest.mark.parametrize(
+        "name", [n for n, provider in PROVIDERS.items() if can_sign(n) and condition(provider)]
+    )
+
+
+every = those_that(lambda provider: True)
+dated = those_that(lambda provider: provider.max_age)
+of_json = those_that(lambda provider: "json" in provider.content_type)
+of_plain_json = those_that(lambda provider: type(provider).parse is Provider.parse)
 
 
 def body_of(name, **options):
-    return json.dumps(sandbox.sample(name, **options)).encode()
+    return PROVIDERS[name].unparse(sandbox.sample(name, **options))
+
+
+def taken(stack, send, *arguments, **options):
+    """How many events a 2xx answer added. A provider's view may word that answer as it likes."""
+    before = stack.count("events")
+    assert 200 <= (answer := send(*arguments, **options)).status_code < 300, answer.text
+    return stack.count("events") - before
 
 
 def signature_header(stack, name):
@@ -36,14 +59,14 @@ def signature_header(stack, name):
 def test_every_sample_is_stored_and_handled_once_with_its_payload(live, name):
     samples = [(type, sandbox.sample(name, type)) for type in sandbox.types(name)]
     for type, sample in samples:
-        assert live.post(sample, name, type=type).json == ACCEPTED
-        assert live.post(sample, name, type=type).json == DUPLICATE
+        assert taken(live, live.post, sample, name, type=type) == 1
+        assert taken(live, live.post, sample, name, type=type) == 0
     live.settle()
     assert {event["state"] for event in live.events()} == {"done"}
     assert sorted(json.dumps(seen["payload"]) for seen in live.effects()) == sorted(json.dumps(s) for _, s in samples)
 
 
-@every
+@of_plain_json
 def test_the_bytes_are_verified_and_kept_as_sent(live, name):
     def text():
         return json.dumps({**sandbox.sample(name), "note": "a/b 😀", "price": 1.0}, ensure_ascii=False)
@@ -57,7 +80,7 @@ def test_the_bytes_are_verified_and_kept_as_sent(live, name):
     ]
     content_types = ["application/x-www-form-urlencoded", "multipart/form-data; boundary=x", None, "text/plain", None]
     for body, content_type in zip(bodies, content_types, strict=True):
-        assert live.post(body, name, headers={"Content-Type": content_type}).json == ACCEPTED
+        assert taken(live, live.post, body, name, headers={"Content-Type": content_type}) == 1
     live.settle()
     assert [event["body"] for event in live.events()] == bodies
     assert [seen["payload"]["note"] for seen in live.effects()] == ["a/b 😀"] * 5
@@ -71,10 +94,20 @@ def test_a_wrong_signature_gets_the_providers_status_and_stores_no_event(live, n
     for wrong in (None, "", " ", "é" * 64, "a" * 8000, correct[:-2], correct + "00", "%%%", of_another_body):
         assert live.post(body, name, headers={header: wrong}).status_code == PROVIDERS[name].unsigned_status
     assert live.events() == []
-    assert {row["reason"] for row in live.cli("rejections", "list", "--json").rows} == {
-        "missing_signature",
-        "bad_signature",
-    }
+    reasons = {"missing_signature", "bad_signature"}  # an unsigned request is not kept waiting for its write
+    assert wait_for(lambda: {reason for (reason,) in live.sql("SELECT reason FROM rejections")} == reasons)
+
+
+@pytest.mark.parametrize("name", list(PROVIDERS))
+def test_a_stranger_is_refused_and_the_operator_told_why(lite, name):
+    path = PROVIDERS[name].path(lite.source(name))
+    for headers in ({}, {signature_header(lite, name): "00" * 64}):
+        assert (
+            lite.client.post(path, data=body_of(name), headers=headers).status_code == PROVIDERS[name].unsigned_status
+        )
+    wait_for(lambda: lite.count("rejections") == 2)
+    assert all(lite.cli("rejections", "show", id, "--json").rows[0]["diagnosis"] for id in (1, 2))
+    assert lite.events() == []
 
 
 @every
@@ -83,10 +116,10 @@ def test_spaces_around_a_signature_and_upper_case_hex_are_fine(live, name):
     headers = live.signed(body, name)[2]
     if PROVIDERS[name].encoding == "hex":
         headers[header] = re.sub("[0-9a-f]{40,}", lambda match: match[0].upper(), headers[header])
-    assert live.post(body, name, headers={**headers, header: f"  {headers[header]} "}).json == ACCEPTED
+    assert taken(live, live.post, body, name, headers={**headers, header: f"  {headers[header]} "}) == 1
 
 
-@every
+@of_json
 def test_a_signed_body_that_cannot_be_read_is_refused_with_the_cause(live, name):
     causes = {
         b"": "not JSON",
@@ -112,7 +145,10 @@ def test_age_is_checked_in_both_directions(live, name):
     for age, reason in ((limit - 20, None), (-30, None), (limit + 20, "stale"), (-330, "future")):
         at = times.now() - timedelta(seconds=age)
         answer = live.post(body_of(name, at=at), name, at=at)
-        assert (answer.status_code, answer.json.get("error")) == (400 if reason else 200, reason)
+        assert (answer.status_code, answer.json["error"] if reason else None) == (
+            PROVIDERS[name].refused_status if reason else 200,
+            reason,
+        )
     assert len(live.events()) == 2
 
 
@@ -126,13 +162,14 @@ def test_rotation_named_sources_and_unknown_ones(lite, name):
 
     lite.configure(**source_settings(name, lite.api.url, "second"))
     lite.configure(**{f"{prefix}_SECRET": secret_of("new"), f"{prefix}_SECRET_PREVIOUS": old})
-    assert send(*requests[0]).json == ACCEPTED
+    assert taken(lite, send, *requests[0]) == 1
     assert lite.events()[0]["verified"] == f"{prefix}_SECRET_PREVIOUS"
-    assert lite.post(requests[0][1], name).json == DUPLICATE
+    assert taken(lite, lite.post, requests[0][1], name) == 0
 
     # The same event at another source is another event, and that source inherits no secret.
-    path, body, headers = lite.signed(requests[0][1], name, "second")
-    assert send(path + "/", body, headers).json == ACCEPTED
+    path, body, headers = lite.signed(requests[0][1], name, "second", suffix="/")
+    assert taken(lite, send, path, body, headers) == 1
+    path = path.rstrip("/")
     assert send(path, *requests[1][1:]).status_code == PROVIDERS[name].unsigned_status
     assert send(path + "x", body, headers).status_code == 404
 
@@ -156,17 +193,22 @@ def test_signatures_made_by_php_and_checked_by_openssl(vector):
     env = Env({"SECRET": vector["secret"], "CLIENT": "acme", "ID": "1"})
     source = load_source(PROVIDERS[vector["provider"]], "default", env)
     headers = {name.lower(): value for name, value in vector["headers"].items()}
-    verdict = inbox.judge(Delivery(source, vector["body"].encode(), headers, times.parse(vector["now"])))
+    verdict = inbox.judge(
+        PROVIDERS[source.provider], Delivery(source, vector["body"].encode(), headers, times.parse(vector["now"]))
+    )
     assert (verdict.refusals, len(verdict.events)) == ([], 1)
 
 
 @every
 def test_any_one_byte_change_to_the_body_or_the_signature_is_refused(lite, name):
-    _, body, sent = lite.signed(body_of(name, about=1), name)
+    path, body, sent = lite.signed(body_of(name, about=1), name)
     headers, header = ({key.lower(): value for key, value in sent.items()}, signature_header(lite, name).lower())
 
     def verified(body, signature):
-        return inbox.judge(Delivery(lite.source(name), body, {**headers, header: signature}, times.now())).verified
+        delivery = Delivery(
+            lite.source(name), body, {**headers, header: signature}, times.now(), f"http://localhost{path}"
+        )
+        return inbox.judge(PROVIDERS[name], delivery).verified
 
     @settings(max_examples=300)
     @given(st.integers(0, 10_000), st.integers(1, 255), st.booleans())
@@ -205,11 +247,9 @@ def test_any_signed_bytes_get_a_documented_answer_and_any_shape_can_be_handled(l
         damaged = sandbox.sample(name, type)
         holder, key = (places := list(places_in(damaged)))[place % len(places)]
         holder[key] = value
-        for body in (noise, json.dumps(value).encode(), json.dumps(damaged).encode()):
+        for body in (noise, json.dumps(value).encode(), live.bytes_of(damaged, name)):
             answer = live.post(body, name, type=type)
-            if answer.status_code == 200:
-                assert set(answer.json) == set(ACCEPTED)
-            else:
+            if not 200 <= answer.status_code < 300:
                 assert answer.status_code == PROVIDERS[name].refused_status
                 assert answer.json["error"] in ("unreadable", "stale", "future")
 

@@ -4,18 +4,20 @@ import json
 import socket
 import threading
 import time
+import uuid
 from concurrent.futures import ThreadPoolExecutor
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from email.utils import formatdate
-from itertools import pairwise
 
 import pytest
+import sqlalchemy as sa
 
-from app import db, rates
+from app import db, models
 from app.lib import http, times
 from app.lib.streams import MIB
 from app.providers.api import _seconds
 from app.store import resources
+from app.worker.dispatch import MAX_EVENTS
 from tests.support.api import Api
 from tests.support.handlers import event
 from tests.support.servers import wait_for
@@ -127,19 +129,11 @@ def test_many_large_replies_at_once_do_not_fill_memory(stack):
     assert peak < 250 * MIB  # the replies alone are 288 MB
 
 
-def test_a_pause_outlives_redis(lite):
-    with lite.app.app_context():
-        rates.pause(lite.source(), 60, "Acme answered 429")
-        lite.valkey.client.flushall()
-        with pytest.raises(rates.Paused, match="429"):
-            rates.spend_api_call(lite.source())
-
-
 def test_a_burst_about_one_resource_costs_one_call(live):
     live.post([event(thing="1") for _ in range(100)])
     live.settle()
     assert (len(live.effects()), live.api.paths()) == (100, ["/acme/things/1"])
-    live.post([event(thing=f"own{n}", shared="2") for n in range(40)])
+    live.post([event(thing=f"own{n}", shared="2") for n in range(MAX_EVENTS)])
     live.settle()
     assert len(live.api.paths("things/2")) == 1
 
@@ -159,14 +153,11 @@ def test_a_fetch_that_began_before_an_event_does_not_serve_it(live):
 
 def test_of_two_racing_fetches_the_one_that_began_last_stays(stack):
     stack.api.script("1", held_until(gate := threading.Event(), {"version": "old"}), {"version": "new"})
-    first = stack.start_worker()
+    stack.start_worker()
     stack.post(event(thing="a", shared="1"))
     wait_for(lambda: stack.api.paths("things/1"))
-    stack.freeze(fetcher := first.family()[1])  # so that the second event goes to another worker
-    stack.start_worker()
     stack.post(event(thing="b", shared="1"))
     wait_for(lambda: stack.stored("thing", "1"))
-    fetcher.resume()
     gate.set()
     stack.settle()
     assert (stack.stored("thing", "1"), len(stack.effects())) == ({"version": "new"}, 2)
@@ -180,30 +171,94 @@ def test_an_older_copy_never_replaces_a_newer(stack):
     assert stack.stored("thing", "1") == {"age": 1}
 
 
-def test_a_slow_source_delays_no_other_and_blocks_no_post(live):
-    gate = threading.Event()
-    for number in range(50):
-        live.api.script(f"slow{number}", held_until(gate, {"id": number}))
-    with ThreadPoolExecutor(50) as pool:
-        answers = pool.map(lambda n: live.post(event(thing=f"slow{n}")).status_code, range(50))
-    assert list(answers) == [200] * 50
-    wait_for(lambda: len(live.api.calls) >= 25)
-    live.post(event(thing="quick"), name="other")
-    assert [seen["source"] for seen in wait_for(live.effects)] == ["other"]
+def test_no_copy_serves_an_event_that_came_after_its_fetch_began(lite):
+    lite.start_worker(processes=1)  # so that all that is in memory is there for the next event to find
+    lite.api.script("1", *({"version": n} for n in range(4)))
+    for _ in range(2):
+        lite.handled(event(thing=uuid.uuid4().hex, shared="1"))
+        lite.handled(event(thing="1"))
+    assert [copy.data for copy in lite.events()[-1]["resources"]] == [{"version": 3}]
+    assert len(lite.api.paths("things/1")) >= 4 and lite.effects()[-1]["resources"]["thing"] == {"version": 3}
+
+
+@pytest.mark.parametrize("caught_up", [False, True])
+def test_a_clock_that_steps_back_brings_no_old_copy(live, caught_up):
+    live.api.script("1", {"version": "old"}, {"version": "new"})
+    live.handled(event(thing="1"))
+    if caught_up:  # the event seems to be from before the copy, and both are in the past
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(times, "now", lambda: datetime.now(UTC) - timedelta(seconds=60))
+            live.post(event(thing="1"))
+    else:
+        live.sql(sa.update(models.resources).values(as_of=times.now() + timedelta(seconds=60)))
+        live.post(event(thing="1"))
+    live.settle()
+    assert live.effects()[1]["resources"]["thing"] == live.stored("thing", "1") == {"version": "new"}
+
+
+def test_once_the_token_is_removed_a_handler_gets_no_old_copy(lite):
+    worker = lite.start_worker()
+    lite.handled(event(thing="1"))
+    worker.kill()
+    lite.configure(ACME_API_TOKEN=None)
+    lite.start_worker()
+    lite.handled(event(thing="1"))
+    assert [seen["resources"] for seen in lite.effects()] == [{"thing": {"id": "1"}}, {}]
+
+
+def test_each_attempt_fetches_afresh(live):
+    live.api.script("1", {"behind": True}, {"behind": True}, {"behind": False})
+    assert live.handled(event(thing="1", do="raise if behind"))["attempts"] == 3
+    assert [seen["resources"]["thing"] for seen in live.effects()] == [{"behind": False}]
+
+
+def test_a_fetch_that_is_under_way_during_a_delete_stores_nothing(live):
+    gate = live.api.hang("1")
+    live.post(event(thing="1"))
+    wait_for(lambda: live.api.calls)
+    live.post(event(type="delete", thing="1"))
     gate.set()
     live.settle()
-    assert len(live.effects()) == 51
+    assert (live.stored("thing", "1"), [seen["resources"] for seen in live.effects()]) == (None, [{}, {}])
 
 
-def test_a_429_pauses_that_source_alone_and_costs_no_attempt(live):
-    live.api.script("1", *[({}, 429, {"Retry-After": "1"})] * 4)  # more of them than there are attempts
-    live.post(event(thing="1"))
-    wait_for(lambda: live.valkey.client.keys("receiver:pause:acme/default"))
-    live.post(event(thing="2"), name="other")
-    live.settle()
-    assert [(seen["source"], seen["attempt"]) for seen in live.effects()] == [("other", 1), ("default", 1)]
-    tries = [call.at for call in live.api.calls if call.path.endswith("/1")]
-    assert len(tries) == 5 and all(later - earlier >= 0.99 for earlier, later in pairwise(tries))
+@pytest.mark.parametrize("status", [403, 404, 410])
+def test_a_side_resource_that_stays_out_of_reach_is_none_and_a_main_one_fails_the_event(live, status):
+    live.api.script("1", *[{"id": "1", "maker": "gone"}] * 3)
+    live.api.answer("things/gone", {}, status)
+    done = live.handled(event(thing="1"))
+    assert (done["state"], done["attempts"], list(live.effects()[0]["resources"])) == ("done", 3, ["thing"])
+    shown = live.page(f"events/{done['id']}"), live.cli("events", "show", done["id"]).stdout
+    assert all("The handlers got no maker: GET" in text for text in shown)
+    assert live.handled(event(thing="gone"))["state"] == "failed"
+    assert live.handled(event(type="things/changed", shared="gone"))["state"] == "failed"  # its type names it
+
+
+def test_a_side_resource_is_not_given_up_for_a_passing_fault(live):
+    live.api.answer("things/broken", {}, 500)
+    assert live.handled(event(thing="1", shared="broken"))["state"] == "failed"
+
+
+def test_a_short_redacted_part_of_the_apis_explanation_is_kept(live):
+    escaped = "".join(f"\\u{ord(letter):04x}" for letter in TOKEN)
+    live.api.answer("things/1", f'{{"message": "{escaped} lacks the scope things:read", "more": "{"x" * 9000}"}}', 403)
+    failed = live.handled(event(thing="1"))
+    said = failed["history"][0]["calls"][0]["said"]
+    assert "[secret] lacks the scope things:read" in said and len(said) == 200
+    assert said in live.page(f"events/{failed['id']}") and said in live.cli("events", "show", failed["id"]).stdout
+    assert "things:read" not in live.log
+
+
+def test_a_restart_tries_at_once_what_a_wrong_token_held_up_and_nothing_else(stack):
+    stack.configure(RETRY_SCHEDULE=600)
+    stack.api.script("1", ({}, 401), ({}, 403))
+    stack.api.script("2", ({}, 500))
+    stack.post([event(thing="1"), event(thing="2"), event(do="raise", times=1)])
+    for tries in (1, 2, 3):  # restarting with the token still wrong costs no attempt
+        worker = stack.start_worker()
+        wait_for(lambda n=tries: [len(e["history"]) for e in stack.events()] == [n, 1, 1])
+        worker.kill()
+    assert [e["state"] for e in stack.events()] == ["done", "pending", "pending"]
 
 
 def test_a_wait_is_read_as_seconds_a_date_or_a_unix_time():
@@ -211,21 +266,3 @@ def test_a_wait_is_read_as_seconds_a_date_or_a_unix_time():
     for signal in ("100", formatdate(soon, usegmt=True), str(int(soon))):
         assert _seconds(signal) == pytest.approx(100, abs=10)
     assert [_seconds(junk) for junk in ("", "soon", "-5", "nan", "inf", "Mon, 99 Foo 99999")] == [None] * 6
-
-
-def test_a_429_with_junk_waits_too(live):
-    live.api.script("1", ({}, 429, {"Retry-After": "soon"}))
-    assert live.handled(event(thing="1"))["attempts"] == 1
-    assert live.api.calls[1].at - live.api.calls[0].at >= 4.9
-
-
-def test_the_api_rate_is_shared_by_all_workers(stack):
-    stack.configure(ACME_API_RATE=40)
-    stack.start_worker(), stack.start_worker()
-    stack.post([event(thing=str(number)) for number in range(120)])
-    wait_for(lambda: len(stack.effects()) == 40 and not stack.count("events", "claim IS NOT NULL"))
-    stack.post(event(thing="free"), name="other")
-    wait_for(lambda: len(stack.effects()) == 41)
-    assert len(stack.api.calls) == 41
-    assert stack.count("events", "state = 'pending' AND attempts = 0") == 80
-    assert 0 < stack.valkey.client.ttl("receiver:pause:acme/default") <= 61

@@ -22,7 +22,7 @@ def test_patterns_and_order(monkeypatch):
     assert handlers.handlers_for(Event("chariot", "grant.created")) == [grants, twice]
     assert handlers.handlers_for(Event("chariot", "grant_request.created")) == [twice]
     assert handlers.handlers_for(Event("other", "a[1]?")) == [twice, literal]
-    assert (len(handlers.misaddressed(["chariot"])), len(handlers.misaddressed(["other"]))) == (0, 2)
+    assert (len(handlers.mistakes({"chariot": ()})), len(handlers.mistakes({"other": ()}))) == (0, 1)
 
 
 def test_a_handler_that_would_never_run_is_refused():
@@ -144,7 +144,7 @@ def test_any_order_and_repetition_ends_in_the_same_state(live):
     "text", ["nul \0 here", "cut \ud83d", "long " + "é" * 10_000], ids=["nul", "surrogate", "long"]
 )
 def test_text_that_databases_refuse_is_kept_exactly_and_can_be_shown(live, text):
-    live.api.script("1", json.dumps({text: text}))
+    live.api.script("1", *[json.dumps({text: text})] * 2)
     live.post([event(id=text, type=text, thing="1", do="raise", message=text, times=1), event(thing=text[:200])])
     live.settle()
     first = live.events()[0]
@@ -182,4 +182,6 @@ def test_logs_have_a_line_for_each_delivery_and_attempt_and_nothing_private(stac
     ]
     assert sum("event=1" in line and line[-1].startswith("ms=") for line in lines) == 3
     assert not any(text in stack.log for text in ("private", TOKEN, secret_of("acmedefault"), "\x1b"))
-    assert "private [secret]" in stack.events()[0]["history"][0]["error"]
+    attempt = stack.events()[0]["history"][0]
+    assert "private [secret]" in attempt["error"] and "private [secret]" in attempt["detail"]
+    assert TOKEN not in stack.sql("SELECT history FROM events")[0][0]

@@ -163,11 +163,19 @@ def test_many_large_bodies_at_once_do_not_fill_memory(lite):
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="only Linux passes a listener's timeout on")
-def test_a_sender_that_stalls_is_dropped(lite):
+@pytest.mark.parametrize("hangs_up", [False, True])
+def test_a_body_that_stalls_or_breaks_off_is_asked_for_again_and_not_taken_for_a_forgery(lite, hangs_up):
     lite.start_web()
-    with socket.create_connection(("127.0.0.1", lite.port), timeout=40) as stalled:
-        stalled.sendall(b"POST /webhooks/acme HTTP/1.1\r\nHost: x\r\nContent-Length: 100\r\n\r\n{")
-        assert stalled.recv(100).startswith(b"HTTP/1.1 401")
+    starts = [b"Content-Length: 100\r\n\r\n{", b"Transfer-Encoding: chunked\r\n\r\n64\r\n{"]
+    senders = [socket.create_connection(("127.0.0.1", lite.port), timeout=60) for _ in starts]
+    for sender, start in zip(senders, starts, strict=True):
+        sender.sendall(b"POST /webhooks/acme HTTP/1.1\r\nHost: x\r\n" + start)
+        if hangs_up:
+            sender.shutdown(socket.SHUT_WR)
+    for sender in senders:
+        with sender:
+            assert sender.recv(100).startswith(b"HTTP/1.1 503")
+    assert (lite.log.count("outcome=incomplete"), lite.count("rejections")) == (2, 0)
 
 
 def test_compressed_bodies_and_probes(lite):
@@ -220,7 +228,7 @@ def test_unsigned_floods_are_capped_and_push_out_nothing_signed(stack, monkeypat
         patch.setattr(rejections, "may_keep_unsigned", lambda delivery: True)  # as a slower flood would be
         for number in range(520):
             stack.client.post("/webhooks/acme", data=str(number))
-        stack.client.get("/healthz")  # waits for the writes before it
+        stack.post(event())  # waits for the writes before it
         assert stack.count("rejections", "NOT signed") == 500
         for number in range(20):
             stack.client.post("/webhooks/acme", data=str(number).ljust(MIB))

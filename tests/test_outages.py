@@ -10,8 +10,8 @@ from contextlib import suppress
 import pytest
 import sqlalchemy as sa
 
-from app import db, queue
-from app.store import intake
+from app import db
+from app.store import intake, redis
 from app.store.database import inbox_engine
 from tests.support.handlers import event
 from tests.support.servers import Postgres, postgres_folder, wait_for
@@ -52,7 +52,7 @@ def test_a_request_waits_for_a_silent_redis_once_and_briefly(lite):
     assert lite.post(event()).status_code == 200
     with lite.app.app_context(), pytest.raises(Exception, match="a moment ago"):
         lite.app.extensions["redis_failed_at"] += 60
-        queue.redis()
+        redis.redis()
 
 
 def test_a_job_that_was_flushed_or_never_queued_is_made_up_for(stack):
@@ -61,19 +61,10 @@ def test_a_job_that_was_flushed_or_never_queued_is_made_up_for(stack):
     stack.start_worker()
     stack.settle()
     with pytest.MonkeyPatch.context() as patch:  # as if the process died between commit and enqueue
-        patch.setattr(queue, "enqueue", lambda step, source: None)
+        patch.setattr(intake, "dispatch", lambda source, connection: None)
         stack.post(event(id="never queued"))
     stack.settle()
     assert [seen["key"] for seen in stack.effects()] == ["flushed", "never queued"]
-
-
-def test_a_backlog_costs_redis_one_job_and_leaves_nothing_behind(stack):
-    for _ in range(200):
-        stack.post(event())
-    assert len(stack.valkey.client.keys("rq:job:*")) == 1
-    stack.start_worker()
-    stack.settle()
-    assert wait_for(lambda: not stack.valkey.client.keys("rq:job:*") and stack.valkey.client.dbsize() < 25)
 
 
 def test_a_failed_commit_is_a_503_with_no_job(stack):
@@ -179,3 +170,6 @@ def test_a_self_signed_redis_is_refused_by_name_until_allowed(lite, tls_port):
     lite.configure(REDIS_TLS_VERIFY=0)
     lite.start_worker()
     assert lite.handled(event(thing="1"))["state"] == "done"
+    lite.configure(REDIS_TLS_VERIFY=1)
+    lite.spawn(["receiver", "worker"])
+    wait_for(lambda: "REDIS_TLS_VERIFY=0" in lite.log, 60)

@@ -1,5 +1,6 @@
 from datetime import timedelta
 
+import pytest
 import sqlalchemy as sa
 
 from app import db
@@ -39,6 +40,32 @@ def test_old_finished_things_go_by_themselves_and_unfinished_ones_stay(stack):
     assert stack.stored("thing", "3") and stack.count("event_resources") == 3
     with stack.app.app_context():
         assert {key.label: n for key, n in counts.read("events").items() if n} == {"failed": 1, "pending": 1, "done": 1}
+
+
+def test_a_replay_restarts_the_clock(stack):
+    stack.start_worker()
+    stack.post([event(id="replayed"), event(id="left")])
+    stack.settle()
+    stack.servers[0].kill()
+    make_old(stack)
+    stack.cli("events", "replay", 1, "--yes")
+    stack.start_worker()
+    wait_for(lambda: len(stack.effects()) == 3)
+    with stack.app.app_context():
+        retention.prune()
+    wait_for(lambda: [e["key"] for e in stack.events()] == ["replayed"])
+
+
+@pytest.mark.parametrize("when", ["", "DEFERRABLE INITIALLY DEFERRED"])
+def test_a_foreign_key_keeps_its_own_event_and_no_other(stack, when):
+    stack.post([event() for _ in range(600)])
+    stack.cli("events", "discard", "--state", "pending", "--yes")
+    stack.sql(f"CREATE TABLE notes (event_id BIGINT REFERENCES events (id) {when})")
+    stack.sql("INSERT INTO notes VALUES (1), (300)")
+    make_old(stack)
+    with stack.app.app_context():
+        assert [retention.prune() for _ in range(3)] == [True, False, False]
+    assert stack.sql("SELECT id FROM events ORDER BY id") == [(1,), (300,)]
 
 
 def test_pruning_takes_small_batches(stack):

@@ -49,3 +49,45 @@ def test_a_deleted_client_leaves_the_back_office(lite):
         for type, left in (("record.created", 1), ("client.deleted", 0)):
             handlers.record_identity_check(Event("amiqus", type, payload, [record]))
             assert db.session.query(models.IdentityCheck).count() == left
+
+
+def rows(model, *fields):
+    return [tuple(getattr(row, name) for name in fields) for row in db.session.query(model).order_by(model.id)]
+
+
+def test_a_text_message_is_taken_from_the_payload_and_never_goes_back(lite):
+    first = {"payload": {"id": "m", "details": {"additionalInfo": {"to": "447700900001"}}}}
+    lagging = [Resource("message", "m", {"status": "sent"})]
+    with lite.app.app_context():
+        handlers.record_sms_status(Event("comapi", "message.sent", first))
+        for type in ("message.failed", "message.sent", "message.sentRequest"):
+            handlers.record_sms_status(Event("comapi", type, {"payload": {"id": "m"}}, lagging))
+        assert rows(models.TextMessage, "phone", "status") == [("447700900001", "failed")]
+
+
+def test_a_survey_answer_needs_no_credential_and_may_come_from_a_dropdown(lite):
+    response = Resource("response", "r", {"id": "r", "button_text": None, "dropdown_items": ["Post", "Email"]})
+    with lite.app.app_context():
+        payload = {"data": {"profile": {"name": "Ada"}}}
+        handlers.record_survey_answer(Event("chameleon", "response.finished", payload, [response]))
+        assert rows(models.SurveyAnswer, "name", "answer") == [("Ada", "Post, Email")]
+
+
+def test_each_order_has_its_own_customer_and_a_delete_removes_it(lite):
+    def order(id, price):
+        customer = {"customer": {"data": {"type": "customers", "id": f"c{id}"}}}
+        return Resource("orders", id, {"attributes": {"total-price": price}, "relationships": customer})
+
+    people = [Resource("customers", f"c{id}", {"attributes": {"name": name}}) for id, name in ((2, "Bo"), (1, "Al"))]
+    with lite.app.app_context():
+        handlers.record_order(Event("linked2", "orders/create", {}, [order("1", "19.99"), order("2", 1.005), *people]))
+        handlers.record_order(Event("linked2", "orders/create", {"order-number": "3", "total-price": "NaN"}))
+        assert rows(models.Order, "customer", "cents") == [("Al", 1999), ("Bo", 101), (None, None)]
+        handlers.record_order(Event("linked2", "orders/delete", {}, [Resource("orders", "1", {})]))
+        handlers.record_order(Event("linked2", "orders/delete", {"order-number": "3"}))
+        assert rows(models.Order, "id") == [("2",)]
+
+
+@pytest.mark.parametrize("amount", [None, True, "", "free", "1e999999", "Infinity", 10**30, [1], "sNaN"])
+def test_an_odd_price_is_no_price(amount):
+    assert handlers._cents(amount, 100) is None

@@ -1,25 +1,13 @@
 """Workers are killed, stopped and poisoned. Nothing is lost, and nothing takes effect twice."""
 
-import os
 import signal
 import threading
 
-import psutil
 import pytest
 
+from app.worker.claims import Claim
 from tests.support.handlers import event
 from tests.support.servers import is_running, wait_for
-
-
-def paused_handler(stack):
-    """The process whose handler is waiting at the gate."""
-    marker = wait_for(lambda: next(stack.folder.glob("waiting-*"), None))
-    marker.unlink()
-    return psutil.Process(int(marker.name.partition("-")[2]))
-
-
-def open_gate(stack):
-    (stack.folder / "go").touch()
 
 
 def test_killed_in_the_middle_of_a_handler_and_of_a_fetch(stack):
@@ -29,7 +17,7 @@ def test_killed_in_the_middle_of_a_handler_and_of_a_fetch(stack):
     stack.post(event(id="fetching", thing="1"))
     wait_for(lambda: stack.api.calls)
     stack.post(event(id="handling", do="pause after writing", times=1))
-    paused_handler(stack)
+    stack.paused_handler()
     worker.kill()
     gate.set()
     stack.start_worker()
@@ -41,12 +29,12 @@ def test_killed_in_the_middle_of_a_handler_and_of_a_fetch(stack):
 def test_sigterm_to_every_process_twice_lets_the_handler_finish(stack):
     worker = stack.start_worker()
     stack.post(event(do="pause after writing"))
-    handler = paused_handler(stack)
+    handler = stack.paused_handler()
     family = worker.signal_all(signal.SIGTERM)
-    wait_for(lambda: sum(map(is_running, family)) <= 3)
+    wait_for(lambda: sum(map(is_running, family)) == 2)
     worker.signal_all(signal.SIGTERM)
     assert is_running(handler)
-    open_gate(stack)
+    stack.open_gate()
     assert worker.process.wait(30) == 0
     assert not any(map(is_running, family))
     assert ([e["state"] for e in stack.events()], len(stack.effects())) == (["done"], 1)
@@ -56,11 +44,11 @@ def test_sigterm_to_every_process_twice_lets_the_handler_finish(stack):
 def test_a_worker_stopped_past_its_lease_cannot_commit(stack):
     first = stack.start_worker(LEASE_SECONDS="2")
     stack.post(event(do="pause", times=1))
-    paused_handler(stack)
+    stack.paused_handler()
     stack.freeze(*first.family())
     stack.start_worker()
     stack.settle()
-    open_gate(stack)
+    stack.open_gate()
     first.signal_all(signal.SIGCONT)
     wait_for(lambda: "outcome=lapsed" in stack.log)
     assert [seen["attempt"] for seen in stack.effects()] == [2]
@@ -71,7 +59,7 @@ def test_a_stopped_workers_locks_are_freed(stack):
     stack.sql("CREATE UNIQUE INDEX contested ON effects (event_id)")
     first = stack.start_worker(LEASE_SECONDS="2")
     stack.post(event(do="pause after writing", times=1))
-    paused_handler(stack)
+    stack.paused_handler()
     first.signal_all(signal.SIGSTOP)
     stack.start_worker()
     stack.settle()
@@ -82,10 +70,10 @@ def test_a_live_worker_keeps_its_claim_past_the_lease(stack):
     stack.configure(LEASE_SECONDS=2)
     stack.start_worker()
     stack.post(event(do="pause"))
-    paused_handler(stack)
+    stack.paused_handler()
     first_lease = stack.events()[0]["lease_until"]
     wait_for(lambda: (stack.events()[0]["lease_until"] - first_lease).total_seconds() > 3)
-    open_gate(stack)
+    stack.open_gate()
     stack.settle()
     assert [seen["attempt"] for seen in stack.effects()] == [1]
 
@@ -107,17 +95,16 @@ def test_a_poison_event_fails_alone(stack, action, cause):
 
 def test_an_event_that_kills_the_fetch_process_ends_failed(stack):
     stack.start_worker()
-    assert stack.handled(event(do="kill the fetch"))["state"] == "failed"
+    stack.post(event(do="kill the fetch"))
+    stack.settle()
+    assert stack.sql("SELECT state, attempts FROM events") == [("failed", 3)]
     assert stack.handled(event(thing="1"))["state"] == "done"
 
 
-@pytest.mark.skipif(not hasattr(os, "waitid"), reason="this Python cannot tell that a child is stopped")
-def test_a_stopped_child_is_resumed_by_its_supervisor(stack):
-    stack.configure(LEASE_SECONDS=1)
+def test_a_stopped_process_holds_up_nothing(stack):
     worker = stack.start_worker()
-    stack.handled(event())
-    stack.freeze(worker.family()[1])
-    assert stack.handled(event(thing="1"))["state"] == "done"
+    stack.freeze(*stack.listening(worker)[:2])  # Redis may still hand each of them a job
+    assert [stack.handled(event(thing="1"))["state"] for _ in range(3)] == ["done"] * 3
 
 
 def test_a_slow_handler_holds_up_only_its_own_subject(stack):
@@ -126,17 +113,35 @@ def test_a_slow_handler_holds_up_only_its_own_subject(stack):
     stack.start_worker()
     wait_for(lambda: len(stack.effects()) == 29)
     assert "next in line" not in [seen["key"] for seen in stack.effects()]
-    open_gate(stack)
+    stack.open_gate()
     stack.settle()
     assert [seen["key"] for seen in stack.effects()[29:]] == [batch[12]["id"], "next in line"]
+
+
+def test_a_later_event_never_overtakes_an_earlier_one_about_the_same_subject(stack):
+    """Whatever jobs say: here they name the events in the wrong order, and while the first is running."""
+    stack.post([event(id="first", thing="1", do="pause"), event(id="second", thing="1"), event(id="third", thing="1")])
+    stack.valkey.client.flushall()
+    for ids in ([3], [2, 3]):
+        with stack.app.app_context(), Claim(stack.source(), ids) as early:
+            assert early.events == []
+    with stack.app.app_context(), Claim(stack.source(), [1]) as first, Claim(stack.source(), [1, 2, 3]) as rival:
+        assert ([each.key for each in first.events], rival.events) == (["first"], [])
+    stack.start_worker()
+    stack.paused_handler()
+    stack.post([event(id="fourth", thing="1"), event(id="unrelated")])
+    assert [seen["key"] for seen in wait_for(stack.effects)] == ["unrelated"]
+    stack.open_gate()
+    stack.settle()
+    assert [seen["key"] for seen in stack.effects()[1:]] == ["first", "second", "third", "fourth"]
 
 
 def test_an_event_discarded_in_mid_attempt_has_no_effect(stack):
     stack.start_worker()
     stack.post(event(do="pause"))
-    paused_handler(stack)
+    stack.paused_handler()
     stack.cli("events", "discard", "--state", "pending", "--yes")
-    open_gate(stack)
+    stack.open_gate()
     wait_for(lambda: "outcome=lapsed" in stack.log)
     assert stack.effects() == []
 
@@ -146,12 +151,13 @@ def test_two_workers_share_a_backlog_with_no_repeat(stack):
     stack.post([event(thing=str(number % 40), revision=number) for number in range(300)])
     stack.settle(60)
     seen = [effect["payload"] for effect in stack.effects()]
-    assert sorted(s["revision"] for s in seen) == list(range(300))
+    for thing in range(40):
+        assert [s["revision"] for s in seen if s["thing"] == str(thing)] == list(range(thing, 300, 40))
 
 
-def test_children_stop_when_their_supervisor_is_killed(lite):
-    supervisor, *children = lite.start_worker().family()
-    supervisor.kill()
+def test_children_stop_when_their_pool_is_killed(lite):
+    pool, *children = lite.start_worker().family()
+    pool.kill()
     try:
         assert wait_for(lambda: not any(map(is_running, children)))
     finally:

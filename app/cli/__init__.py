@@ -6,9 +6,8 @@ from importlib.util import find_spec
 
 import click
 from flask.cli import ScriptInfo, routes_command, shell_command
-from flask_migrate.cli import db
 
-from app.cli import check, events, rejections, resources, send, up, worker
+from app.cli import check, db, erase, events, rejections, resources, send, up, worker
 from app.providers import PROVIDERS
 
 COMMANDS: list[click.Command] = [
@@ -16,6 +15,7 @@ COMMANDS: list[click.Command] = [
     worker.worker,
     check.check,
     send.send,
+    erase.erase,
     events.group,
     resources.group,
     rejections.group,
@@ -23,7 +23,7 @@ COMMANDS: list[click.Command] = [
 ]
 
 
-@click.group(commands=[*COMMANDS, db, routes_command, shell_command])
+@click.group(commands=[*COMMANDS, db.group, routes_command, shell_command])
 @click.option("--demo", is_flag=True, help="Use the demo: sandbox providers, and data of its own.")
 @click.pass_context
 def main(context: click.Context, demo: bool) -> None:

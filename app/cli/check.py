@@ -2,18 +2,18 @@ from collections.abc import Iterator
 
 import click
 import sqlalchemy as sa
-from alembic.migration import MigrationContext
-from alembic.script import ScriptDirectory
-from flask import current_app
 from redis import RedisError
+from rq.suspension import is_suspended
 
-from app import queue, rates
+from app import rates
 from app.cli.common import api_url_from_last_event, database_advice, say, upgrade_advice, with_app
 from app.config import settings
+from app.lib.streams import MIB
 from app.models import db
-from app.providers import PROVIDERS
 from app.providers.api import Api, ApiError
-from app.store import counts, intake
+from app.providers.base import provider_of
+from app.store import capacity, counts, intake, migrations, redis, rejections, waits
+from app.worker import liveness
 
 Finding = tuple[str, str]  # "ok", "note" or "FAIL", and a sentence
 
@@ -46,32 +46,47 @@ def _settings() -> Iterator[Finding]:
 
 def _database() -> Iterator[Finding]:
     try:
-        with db.engine.connect() as connection:
-            applied = set(MigrationContext.configure(connection).get_current_heads())
+        applied = migrations.applied()
         yield "ok", f"The database answers ({db.engine.dialect.name})."
-        if applied != set(ScriptDirectory(current_app.extensions["migrate"].directory).get_heads()):
+        yield from (("note", advice) for advice in capacity.advice())
+        if ahead := migrations.ahead(applied):
+            yield "note", ahead
+        elif applied != set(migrations.scripts().get_heads()):
             yield "FAIL", f"The database's migrations are not up to date. {upgrade_advice()}"
             return
-        intake.probe()
+        intake.probe(MIB)  # as large as a batch, since a disk that is nearly full still takes a small row
         yield "ok", "Migrations are up to date, and events can be stored."
-        for key, number in counts.read("events").items():
-            if number and key.label == "pending" and (key.provider, key.source) not in settings().sources:
-                yield (
-                    "FAIL",
-                    f"{number} events wait for {key.provider}/{key.source}. Set it up again, or discard them.",
-                )
+        yield from _sources()
     except (sa.exc.SQLAlchemyError, intake.Unavailable) as error:
         yield "FAIL", database_advice(error)
 
 
+def _sources() -> Iterator[Finding]:
+    for key, number in counts.read("events").items():
+        if number and key.label == "pending" and (key.provider, key.source) not in settings().sources:
+            yield "FAIL", f"{number} events wait for {key.provider}/{key.source}. Set it up again, or discard them."
+    for source in settings().sources.values():
+        if behind := waits.to_catch_up(source):
+            yield "note", f"{source} is behind. {behind}"
+    for source, ever_accepted in rejections.only_refused().items():
+        # A stranger can cause this too, so it is no failure for a source that has had real events.
+        problem = f"{source}: the latest deliveries were refused for their signatures"
+        advice = f"Check {source.prefix}SECRET, and see `receiver rejections list`."
+        yield "note" if ever_accepted else "FAIL", f"{problem}. {advice}"
+
+
 def _redis() -> Iterator[Finding]:
     try:
-        queue.connect(settings(), timeout=3).set("receiver:check", 1, ex=1)  # a full Redis still answers a ping
+        with redis.connect(settings(), timeout=3) as connection:
+            liveness.try_a_job(connection)
+            suspended = is_suspended(connection)
     except RedisError as error:
-        yield "FAIL", f"Redis: {queue.describe(error)}"
+        yield "FAIL", f"Redis: {redis.describe(error)}"
         return
-    yield "ok", "Redis answers."
-    if workers := queue.live_workers():
+    yield "ok", "Redis answers, and can run jobs."
+    if suspended:
+        yield "FAIL", "RQ is suspended, so events are stored but not handled. Run `rq resume`."
+    elif workers := liveness.workers():
         yield "ok", f"Workers running: {workers}."
     else:
         yield "FAIL", "No worker is running, so events are stored but not handled. Start `receiver worker`."
@@ -79,17 +94,21 @@ def _redis() -> Iterator[Finding]:
 
 def _credentials() -> Iterator[Finding]:
     for source in (source for source in settings().sources.values() if source.can_call_api):
-        url = api_url_from_last_event(source) + (PROVIDERS[source.provider].api_probe or "/")
+        provider = provider_of(source)
+        url = api_url_from_last_event(source) + provider.api_probe
+        if not provider.api_probe:
+            yield "note", f"{source}: the credential was not tried, since {provider.title} has no api_probe to call."
+            continue
         if "{" in url:
-            yield ("note", f"{source}: the API's URL comes from each event, so it cannot be tried before the first.")
+            yield "note", f"{source}: the credential was not tried, since the API's URL comes with the first event."
             continue
         try:
-            Api(PROVIDERS[source.provider], source).json("GET", url)
+            Api(provider, source).json("GET", url)
             yield "ok", f"{source}: the API accepts the credential."
         except rates.Paused as paused:
             yield "note", f"{source}: the credential was not tried. {paused}."
         except ApiError as error:
             if error.status == 404:
-                yield ("note", f"{source}: the credential was not refused, but {error}; check {source.prefix}API_URL.")
+                yield "note", f"{source}: the credential could not be tried: {error}; check {source.prefix}API_URL."
             else:
                 yield "FAIL", f"{source}: {error}."

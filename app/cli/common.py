@@ -8,11 +8,13 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import Any
+from urllib.parse import urlsplit
 
 import click
 import sqlalchemy as sa
 from flask.cli import with_appcontext
 
+from app import providers
 from app.config import Source, settings
 from app.lib import times
 from app.lib.strict_json import dig_text
@@ -26,8 +28,9 @@ from app.store.events import MAX_ID
 from app.store.intake import Unavailable
 
 ID = click.IntRange(1, MAX_ID)
-PROVIDER = click.Choice(list(PROVIDERS), case_sensitive=False)
+PROVIDER = click.Choice(list(providers.load()), case_sensitive=False)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, one line for each item.")
+yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask first.")
 source_option = click.option("--source", "name", default="default", show_default=True, help="Which source.")
 
 
@@ -51,6 +54,8 @@ def database_advice(error: Exception) -> str:
     problem = describe(error)
     if re.search("no such (table|column)|Undefined(Table|Column)", problem):
         return f"The database is not set up. {upgrade_advice()}"
+    if re.search("DiskFull|disk is full|disk I/O", problem):
+        return f"The database cannot store events, and its disk may be full. {problem}"
     return f"The database at DATABASE_URL cannot be used. {problem}"
 
 
@@ -67,6 +72,16 @@ def api_url_from_last_event(source: Source) -> str:
             if (last := events.latest(source)) and (value := dig_text(events.detail(last.id), "payload", blank[1])):
                 return source.api_url.replace(blank[0], path_segment(value))
     return source.api_url
+
+
+def hook_url(url: str, source: Source, parameter: str) -> str:
+    """A URL with no path gets the source's."""
+    with suppress(ValueError):
+        if (parts := urlsplit(url)).scheme in ("http", "https") and parts.hostname:
+            return (
+                url if parts.path.strip("/") else parts._replace(path=PROVIDERS[source.provider].path(source)).geturl()
+            )
+    raise click.BadParameter("give the receiver's address, such as https://example.org", param_hint=parameter)
 
 
 def source_name(name: str) -> str:
@@ -94,7 +109,7 @@ def one_line(value: object, width: int = 200) -> str:
 
 
 def print_json(value: object, indent: int | None = None) -> None:
-    click.echo(json.dumps(value, indent=indent, default=times.iso))
+    click.echo(json.dumps(value, indent=indent, default=lambda v: times.iso(v) if isinstance(v, datetime) else str(v)))
 
 
 def print_table(rows: Iterable[Mapping[str, object]], if_empty: str) -> None:

@@ -1,4 +1,5 @@
 import json
+import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
@@ -8,13 +9,15 @@ import click
 
 from app.cli import common
 from app.cli.common import one_line, say, with_app
+from app.config import settings
 from app.lib import times
+from app.lib.text import plural
 from app.models import STATES
-from app.store import events
+from app.store import events, redis
+from app.store import replay as actions
 from app.store.events import SUMMARY, Filter
 
-group = click.Group("events", help="List, inspect, replay and discard events.")
-yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask first.")
+group = click.Group("events", help="List, inspect, run, replay and discard events.")
 
 
 def _not_blank(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
@@ -27,9 +30,16 @@ def _source(context: click.Context, parameter: click.Parameter, value: str | Non
     return None if value is None else common.source_name(value)
 
 
+def _resource(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
+    if value is not None and not all(value.partition(":")):
+        raise click.BadParameter("give a type and an id, as in client:7")
+    return value
+
+
 def filter_options(command: Callable[..., None]) -> Callable[..., None]:
     for option in (
         click.option("--find", callback=_not_blank, help="An event's id or key, or a resource's id."),
+        click.option("--resource", metavar="TYPE:ID", callback=_resource, help="A resource that the event names."),
         click.option("--until", callback=common.parse_since, help="Received no later than this."),
         click.option("--since", callback=common.parse_since, help="An age (30m, 2h, 7d) or an ISO time."),
         click.option("--state", type=click.Choice(STATES)),
@@ -67,45 +77,74 @@ def show(id: int, as_json: bool) -> None:
         raise click.ClickException(f"There is no event {id}.")
     summary = {name: event[name] for name in (*SUMMARY, "test", "verified")}
     resources = [{"type": row.type, "id": row.id, "data": row.data} for row in event["resources"]]
+    wait = event["wait"]
     if as_json:
+        summary |= {"waiting_for": wait and wait.what, "waiting_until": wait and wait.until}
         more = {name: event[name] for name in ("headers", "payload", "history")}
         common.print_json({**summary, **more, "resources": resources})
         return
-    common.print_fields({**summary, "next try": event["due_at"]})
+    common.print_fields({**summary, "waiting for": wait and wait.what, "until about": wait and wait.until})
     for attempt in event["history"]:
         say(f"\nAttempt {attempt['number']}, {one_line(attempt['ended_at'])}: {attempt['outcome']}")
-        for call in attempt["calls"]:
-            say(f"  {call['method']} {one_line(call['url'])}: {call['status'] or 'no reply'}, {call['ms']} ms")
-        for line in (attempt["detail"] or attempt["error"] or "").splitlines():
+        _print_calls(attempt["calls"])
+        for line in (*attempt.get("notes", ()), *(attempt["detail"] or attempt["error"] or "").splitlines()):
             say(f"  {line}")
+    if event["calls"]:
+        say("\nCalls so far")
+        _print_calls(event["calls"])
     for title, data in [("Payload", event["payload"]), *((f"{r['type']} {r['id']}", r["data"]) for r in resources)]:
-        say(f"\n{one_line(title)}\n{json.dumps(data, indent=2, ensure_ascii=False)}")
+        say(f"\n{one_line(title)}\n{json.dumps(data, indent=2, ensure_ascii=False, default=str)}")
+
+
+@group.command()
+@click.argument("id", type=common.ID)
+@click.option("--commit", is_flag=True, help="Keep what the handlers write, and mark the event done.")
+@with_app
+def run(id: int, commit: bool) -> None:
+    """Fetch for one event and run its handlers here, where breakpoint() and print() work.
+
+    Their database writes are rolled back, unless you give --commit. Outside effects, such as an email, are not.
+    """
+    from app.worker import foreground  # the web processes have no use for it
+
+    if not (event := events.get(id)):
+        raise click.ClickException(f"There is no event {id}.")
+    source = common.find_source(event.provider, event.source)
+    redis.do_without()
+    try:
+        say(foreground.commit(source, event) if commit else foreground.try_out(source, event))
+    except foreground.Busy:
+        raise click.ClickException("A worker has this event, or another about the same resource. Try again.") from None
+    except Exception:
+        say(settings().redact(traceback.format_exc()) + "Nothing was committed.", err=True)
+        raise SystemExit(1) from None
+    say("Committed." if commit else "Rolled back. Give --commit to keep what they wrote.")
 
 
 @group.command()
 @click.argument("ids", nargs=-1, type=common.ID)
 @filter_options
-@yes_option
+@common.yes_option
 @with_app
 def replay(yes: bool, **filters: Any) -> None:
     """Fetch and handle events again: those named, or all that match.
 
     The handlers of an event that is done will run a second time.
     """
-    _apply("Replay", events.replay, Filter(**filters), yes)
+    _apply("Replay", actions.replay, Filter(**filters), yes)
 
 
 @group.command()
 @click.argument("ids", nargs=-1, type=common.ID)
 @filter_options
-@yes_option
+@common.yes_option
 @with_app
 def discard(yes: bool, **filters: Any) -> None:
     """Drop events for good: those named, or all that match.
 
     If the provider sends one again, it counts as a duplicate.
     """
-    _apply("Discard", events.discard, Filter(**filters), yes)
+    _apply("Discard", actions.discard, Filter(**filters), yes)
 
 
 def _apply(verb: str, action: Callable[[Filter], Iterator[int]], which: Filter, yes: bool) -> None:
@@ -119,6 +158,16 @@ def _apply(verb: str, action: Callable[[Filter], Iterator[int]], which: Filter, 
         say("0 events match.")
         return
     if not yes:
-        click.confirm(f"{verb} {total:,} event{'s' * (total != 1)}?", abort=True)
-    done = common.progress(f"{verb}ing", total, action(which))
-    say(f"{verb}ed {done:,} event{'s' * (done != 1)}.")
+        rows = events.page(which, 20)
+        fields = ({name: getattr(row, name) for name in ("id", "provider", "source", "type", "state")} for row in rows)
+        found = ({"matched": events.matched_as(which, row)} if which.find or which.resource else {} for row in rows)
+        common.print_table((own | more for own, more in zip(fields, found, strict=True)), "")
+        say(f"... and {total - len(rows):,} more." if total > len(rows) else "")
+        click.confirm(f"{verb} {plural(total, 'event')}?", abort=True)
+    say(f"{verb}ed {plural(common.progress(f'{verb}ing', total, action(which)), 'event')}.")
+
+
+def _print_calls(calls: list[dict[str, Any]]) -> None:
+    for call in calls:
+        said = f". It said: {one_line(call['said'])}" if call.get("said") else ""
+        say(f"  {call['method']} {one_line(call['url'])}: {call['status'] or 'no reply'}, {call['ms']} ms{said}")

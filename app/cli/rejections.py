@@ -2,10 +2,12 @@ from collections import Counter
 
 import click
 
-from app import diagnosis, recovery
 from app.cli import common
 from app.cli.common import say, with_app
+from app.lib.text import plural
 from app.models import Row
+from app.recovery import diagnosis
+from app.recovery.retry import retry_each
 from app.store import rejections
 
 group = click.Group("rejections", help="See why deliveries were refused, and try them again.")
@@ -54,12 +56,27 @@ def retry(ids: tuple[int, ...], everything: bool, ignore_age: bool) -> None:
     if bool(ids) == everything:
         raise click.UsageError("Name some refusals, or give --all.")
     tally = Counter[bool]()
-    for id, admitted, outcome in recovery.retry_each([_get(id).id for id in dict.fromkeys(ids)], ignore_age):
+    for id, admitted, outcome in retry_each([_get(id).id for id in dict.fromkeys(ids)], ignore_age):
         tally[admitted] += 1
         say(f"{id}: {outcome}")
     say(f"{tally[True]} brought in, {tally[False]} still refused.")
     if tally[False]:
         raise SystemExit(1)
+
+
+@group.command()
+@click.argument("ids", nargs=-1, type=common.ID)
+@click.option("--unsigned", is_flag=True, help="Every refusal that no secret verified when it came.")
+@common.yes_option
+@with_app
+def dismiss(ids: tuple[int, ...], unsigned: bool, yes: bool) -> None:
+    """Delete refusals that are junk. They can then no longer be retried."""
+    if bool(ids) == unsigned:
+        raise click.UsageError("Name some refusals, or give --unsigned.")
+    chosen = [_get(id).id for id in dict.fromkeys(ids)] or rejections.unsigned()
+    if chosen and not yes:
+        click.confirm(f"Dismiss {plural(len(chosen), 'refusal')}?", abort=True)
+    say(f"Dismissed {plural(rejections.dismiss(chosen), 'refusal')}.")
 
 
 def _get(id: int) -> Row:

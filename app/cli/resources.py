@@ -15,7 +15,7 @@ group = click.Group("resources", help="Inspect what was fetched.")
 def show(provider: str, type: str, id: str, name: str) -> None:
     """Print the stored copy of a resource as JSON. Exits 1 if there is none."""
     wanted = resources.Name(provider, name.lower(), type, id)
-    row = resources.look_up([[wanted]])[0].get(wanted.key)
+    row = resources.look_up(wanted).get(wanted.key)
     if not row or row.data is None:
         erased = " It was erased when the provider deleted it." if row and row.deleted > row.created else ""
         raise click.ClickException(f"No copy of that resource is stored.{erased}")

@@ -1,16 +1,15 @@
 import shlex
-from typing import IO, TYPE_CHECKING
+from importlib import import_module
+from typing import IO
 
 import click
 
 from app.cli import common
 from app.cli.common import say
 from app.lib import http
+from app.lib.modules import optional
 from app.lib.text import as_text, decode, encode
 from app.providers import PROVIDERS
-
-if TYPE_CHECKING:
-    from app.sandbox.sender import Webhook
 
 
 @click.command()
@@ -47,9 +46,9 @@ def send(
 
     TYPE picks the sample. Where the type travels in a header, it also names your own body's.
     """
-    from app import sandbox  # production never imports the sandbox
-    from app.sandbox import sender
-
+    if not (sandbox := optional("app.sandbox")):  # only here, so that production never imports it
+        raise click.ClickException("`send` needs app/sandbox, which has been removed.")
+    sender = import_module("app.sandbox.sender")
     if list_types:
         say("\n".join(sandbox.types(provider)))
         return
@@ -60,22 +59,19 @@ def send(
         raise click.UsageError("--file cannot go with --count or --batch, nor --stale with --tamper.")
     if batch and not PROVIDERS[provider].batches:
         raise click.UsageError(f"{PROVIDERS[provider].title} does not send batches.")
-    if url and not url.startswith(("http://", "https://")):
-        raise click.BadParameter("it must start with http:// or https://", param_hint="--url")
 
     source, flaw = common.find_source(provider, name), "stale" if stale else "tampered" if tamper else None
-    if url and url.rstrip("/").count("/") == 2:
-        url = url.rstrip("/") + PROVIDERS[provider].path(source)
-    samples = (sandbox.sample(provider, type, sender.sent_at(source, flaw)) for _ in range(count))
+    url = url and common.hook_url(url, source, "--url")
+    samples = (sender.sample(source, type, flaw, count if batch else 0) for _ in range(1 if batch else count))
     refused = False
-    for body in [_read(file)] if file else map(sender.as_body, [list(samples)] if batch else samples):
+    for body in [_read(file)] if file else samples:
         try:
-            webhook = sender.prepare(source, type, body, flaw, restamp=bool(file) and not keep_time)
+            webhook = sender.prepare(source, type, body, flaw, restamp=bool(file) and not keep_time, url=url)
             for _ in range(2 if repeat else 1):
                 if curl:
-                    click.echo(_as_curl(webhook, url or webhook.local_url))
+                    click.echo(_as_curl(webhook.url, webhook.headers, webhook.body))
                     continue
-                reply = sender.post(webhook, url, genuine=not flaw)
+                reply = sender.post(webhook, genuine=not flaw)
                 say(f"{reply.status} {common.one_line(as_text(reply.body).strip(), 500)}")
                 refused |= not 200 <= reply.status < 300
         except ValueError as error:
@@ -95,11 +91,11 @@ def _read(file: IO[bytes]) -> bytes:
         raise click.ClickException(f"The file is not UTF-8 or UTF-16 (byte {error.start}); save it as UTF-8.") from None
 
 
-def _as_curl(webhook: "Webhook", url: str) -> str:
-    headers = [word for name, value in webhook.headers.items() for word in ("-H", f"{name}: {value}")]
-    command = shlex.join(["curl", "-sS", "--globoff", *headers, "--url", url])
-    if (text := as_text(webhook.body)).isprintable() and encode(text) == webhook.body:
+def _as_curl(url: str, headers: dict[str, str], body: bytes) -> str:
+    options = [word for name, value in headers.items() for word in ("-H", f"{name}: {value}")]
+    command = shlex.join(["curl", "-sS", "--globoff", *options, "--url", url])
+    if (text := as_text(body)).isprintable() and encode(text) == body:
         return f"{command} --data-raw {shlex.quote(text)}"
     # Line ends and control characters would not survive a terminal and a paste.
-    escaped = "".join(chr(b) if 32 <= b < 127 and b != ord("\\") else f"\\0{b:03o}" for b in webhook.body)
+    escaped = "".join(chr(b) if 32 <= b < 127 and b != ord("\\") else f"\\0{b:03o}" for b in body)
     return f"printf %b {shlex.quote(escaped)} | {command} --data-binary @-"

@@ -7,6 +7,7 @@ import socket
 import sys
 import threading
 import time
+from importlib import import_module
 from pathlib import Path
 from typing import IO
 
@@ -15,15 +16,14 @@ import flask_migrate
 from flask import Flask
 from flask.cli import ScriptInfo, pass_script_info
 
-from app import local
+from app.cli import watching
 from app.cli.common import say, with_app
 from app.cli.services import Service, services
 from app.config import settings
-from app.dashboard.auth import sign_in_token
-from app.lib import http, stop, strict_json
+from app.lib import http, local, stop, strict_json
 from app.lib.env import Env, load_dotenv
+from app.lib.modules import optional
 from app.providers import PROVIDERS
-from app.store.database import make_private_folder
 
 TRY_NEXT = """
 Try next, in another terminal:
@@ -35,20 +35,22 @@ Try next, in another terminal:
 
 @click.command()
 @click.option("--port", type=click.IntRange(1, 65535), help=f"[default: PORT, or {local.DEFAULT_PORT}]")
+@click.option("--reload", is_flag=True, help="Restart web and worker when code changes.")
 @pass_script_info
-def up(info: ScriptInfo, port: int | None) -> None:
+def up(info: ScriptInfo, port: int | None, reload: bool) -> None:
     """Migrate, then run gunicorn and a worker on loopback until Ctrl-C.
 
     Uses SQLite and an embedded Valkey, unless DATABASE_URL and REDIS_URL are set.
+    The demo alone listens on every address, and only where DYNO and PORT are set.
     """
     load_dotenv()
     port = port or int(Env(os.environ).number("PORT", local.DEFAULT_PORT, least=1))
     os.environ["RECEIVER_UP_PORT"] = str(port)  # before the app is made: the demo's API URLs hold it
-    _run(info.load_app(), port)
+    _run(info.load_app(), port, reload)
 
 
 @with_app
-def _run(app: Flask, port: int) -> None:
+def _run(app: Flask, port: int, reload: bool) -> None:
     _check_port(port)
     instance, url = settings().instance_path, f"http://127.0.0.1:{port}"
     demo = settings().demo
@@ -57,7 +59,9 @@ def _run(app: Flask, port: int) -> None:
         flask_migrate.upgrade()
         unset = [name for name in ("ADMIN_PASSWORD", "SECRET_KEY") if not Env(os.environ).text(name)]
         os.environ.update(local.kept_secrets(instance / "secrets.env", unset))
-        running = services(port, demo, log=instance / "log" if demo else None)  # logs would drown the demo's story
+        host = "0.0.0.0" if demo and os.environ.get("DYNO") and os.environ.get("PORT") else "127.0.0.1"
+        running = services(f"{host}:{port}", demo, instance / "log" if demo else None)  # logs would drown the story
+        code = watching.snapshot() if reload else None
         try:
             for service in running:
                 service.start()
@@ -68,7 +72,9 @@ def _run(app: Flask, port: int) -> None:
             if demo:
                 threading.Thread(target=_play_story, args=(app, url), daemon=True).start()
             while not stop.asked:
-                _watch(running, restart=True)
+                if code and code != (code := watching.snapshot()):
+                    _reload(running)
+                _watch(running, restart=True, reloading=reload)
         finally:
             stop.ask()
             for service in reversed(running):
@@ -86,7 +92,7 @@ def _check_port(port: int) -> None:
 
 
 def _claim_instance(instance: Path, port: int) -> IO[str]:
-    make_private_folder(instance)
+    local.make_private_folder(instance)
     file = (instance / "up.env").open("a")
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -105,13 +111,25 @@ def _ready(url: str) -> bool:
     return bool(health["workers"]) or (health["redis"] == "down" and not settings().redis_socket)
 
 
-def _watch(running: list[Service], restart: bool) -> None:
-    time.sleep(0.2)
+def _watch(running: list[Service], restart: bool, reloading: bool = False) -> None:
+    time.sleep(0.3)
     for service in (service for service in running if service.has_ended() and not stop.asked):
-        if not restart or service.starts > 20:
+        if reloading and service.runs_our_code:  # a slip in the code, most likely
+            say(f"{service.name} has stopped, and will start when the code changes. {service.last_words()}", err=True)
+            service.process = None
+        elif not restart or service.starts > 20:
             raise click.ClickException(f"{service.name} has stopped. {service.last_words()}".strip())
-        say(f"{service.name} has stopped; starting it again.", err=True)
-        service.start()
+        else:
+            say(f"{service.name} has stopped; starting it again.", err=True)
+            service.start()
+
+
+def _reload(running: list[Service]) -> None:
+    say("The code has changed; restarting web and worker.", err=True)
+    ours = [service for service in running if service.runs_our_code]
+    for action in (Service.stop, Service.start):
+        for service in ours:
+            action(service)
 
 
 def _welcome(url: str, password_file: Path | None) -> None:
@@ -120,18 +138,20 @@ def _welcome(url: str, password_file: Path | None) -> None:
         say(f"  {source!s:<20} {url}{PROVIDERS[source.provider].path(source)}")
     if not settings().sources:
         say("  No source is set up. Copy .env.example to .env and set a secret, or try `receiver --demo up`.")
-    say(f"\nDashboard (this link signs you in, for 15 minutes):\n  {_link(url)}")
-    say(f"After that, the password is in {password_file}.\n" if password_file else "")
+    if link := _link(url):
+        say(f"\nDashboard (this link signs you in, for 15 minutes):\n  {link}")
+        say(f"After that, the password is in {password_file}.\n" if password_file else "")
 
 
-def _link(url: str) -> str:
+def _link(url: str) -> str | None:
+    if not (auth := optional("app.dashboard.auth")):
+        return None
     env = Env(os.environ)
-    return f"{url}/dashboard/login?token={sign_in_token(env.text('SECRET_KEY'), env.text('ADMIN_PASSWORD'))}"
+    return f"{url}/dashboard/login?token={auth.sign_in_token(env.text('SECRET_KEY'), env.text('ADMIN_PASSWORD'))}"
 
 
 def _play_story(app: Flask, url: str) -> None:
-    from app.sandbox import story  # production never imports the sandbox
-
+    story = import_module("app.sandbox.story")  # production never imports the sandbox
     with app.app_context():
         try:
             for line in story.play():
@@ -143,5 +163,6 @@ def _play_story(app: Flask, url: str) -> None:
         command = os.path.relpath(sys.argv[0]) if sys.argv[0].endswith("receiver") else "python -m app"
         receiver = f"{'receiver' if command.startswith('..') else command} --demo"
         say(TRY_NEXT.format(receiver=receiver, provider=next(iter(PROVIDERS))))
-        say(f"or send your own events from the dashboard:\n  {_link(url)}")
+        if link := _link(url):
+            say(f"or see how each provider works, and send your own events, in the dashboard:\n  {link}")
         say(f"Logs are in {settings().instance_path / 'log'}.")

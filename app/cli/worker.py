@@ -1,20 +1,26 @@
 import click
-from flask import current_app
 
 from app.cli.common import say, with_app
 from app.config import settings
+from app.store import capacity
 
 
 @click.command()
-@click.option("--processes", type=click.IntRange(1, 64), default=2, show_default=True, help="How many run handlers.")
+@click.option(
+    "--processes",
+    type=click.IntRange(1, 64),
+    default=capacity.WORKER_PROCESSES,
+    show_default=True,
+    help="How many fetch and handle. One source may have all but one of them.",
+)
 @with_app
 def worker(processes: int) -> None:
-    """Fetch and handle events, with retries, sweeping and pruning.
+    """Fetch and handle events, with retries, sweeping and pruning, and work RQ's `default` queue.
 
     Run as many as you like, on any machines that share the database and Redis.
     """
-    from app.worker.supervisor import supervise  # the web processes have no use for it
+    from app.worker.pool import Pool  # the web processes have no use for it
 
-    for warning in settings().warnings:
+    for warning in (*settings().warnings, *capacity.advice(worker_processes=processes)):
         say(f"Warning: {warning}", err=True)
-    supervise(current_app._get_current_object(), processes)  # type: ignore[attr-defined]
+    Pool(processes).run()

@@ -2,6 +2,7 @@
 
 import hmac
 import math
+import time
 from datetime import timedelta
 
 from flask import Blueprint, Flask, Request, Response, flash, redirect, request, session, url_for
@@ -9,18 +10,20 @@ from flask.sessions import SecureCookieSession, SecureCookieSessionInterface
 from flask.typing import ResponseReturnValue
 from flask_wtf.csrf import CSRFProtect
 from itsdangerous import BadData, URLSafeTimedSerializer
-from limits import RateLimitItemPerMinute
+from limits import RateLimitItemPerDay, RateLimitItemPerMinute
 from werkzeug.exceptions import TooManyRequests
 
 from app import rates
 from app.config import Settings, settings
 from app.dashboard.rendering import page
+from app.lib import logs
 from app.lib.text import digest, encode
 
 bp = Blueprint("auth", __name__)
 csrf = CSRFProtect()
-LINK_SECONDS = 15 * 60
+LINK_SECONDS, SESSION_SECONDS = 15 * 60, 7 * 86400
 GUESSES_EACH, GUESSES_IN_ALL = RateLimitItemPerMinute(8), RateLimitItemPerMinute(20)
+KNOWN = RateLimitItemPerDay(1, 7)
 SECURITY_HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
     "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
@@ -44,7 +47,7 @@ def init_app(app: Flask, config: Settings) -> None:
         SECRET_KEY=config.secret_key,
         SESSION_COOKIE_NAME="receiver_session",
         SESSION_COOKIE_SAMESITE="Lax",
-        PERMANENT_SESSION_LIFETIME=timedelta(days=7),
+        PERMANENT_SESSION_LIFETIME=timedelta(seconds=SESSION_SECONDS),
         WTF_CSRF_CHECK_DEFAULT=False,  # `guard` checks, so webhook routes are never touched
         WTF_CSRF_SSL_STRICT=False,  # it compares hosts, which tunnels rewrite
         WTF_CSRF_TIME_LIMIT=None,
@@ -100,28 +103,34 @@ def logout() -> ResponseReturnValue:
 
 def _sign_in() -> ResponseReturnValue:
     session.clear()
-    session["admin"] = _proof()
+    session.update(admin=_proof(), until=time.time() + SESSION_SECONDS)  # the cookie itself is renewed as it changes
     home, target = url_for("dashboard.overview.show"), request.args.get("next", "")
     return redirect(target.rstrip("?") if target.startswith(home) and target.isprintable() else home)
 
 
 def _signed_in() -> bool:
-    if hmac.compare_digest(session.get("admin", ""), _proof()):
+    if hmac.compare_digest(session.get("admin", ""), _proof()) and time.time() < session.get("until", 0):
         return True
     basic = request.authorization
     return bool(basic and basic.type == "basic" and _is_password(basic.password or "") and basic.username == "admin")
 
 
 def _is_password(guess: str) -> bool:
-    # Anyone can claim any address, so there is a limit for all of them together too.
-    limits = [(GUESSES_EACH, f"guesses:{(request.remote_addr or '')[:50]}"), (GUESSES_IN_ALL, "guesses")]
+    # Anyone can claim any address, so there is a limit for all of them together too. So that a stranger cannot
+    # lock out a scraper, it spares an address that knew the password lately, and /metrics if guessing is hopeless.
+    address = (request.remote_addr or "")[:50]
+    limits = [(GUESSES_EACH, f"guesses:{address}"), (GUESSES_IN_ALL, "guesses")]
+    hopeless = request.blueprint == "metrics" and len(settings().admin_password) >= 20
     with rates.lock:
-        if wait := math.ceil(max(rates.wait_for(limit, key) for limit, key in limits)):
+        binding = limits[:1] if hopeless or rates.wait_for(KNOWN, f"known:{address}") else limits
+        if wait := math.ceil(max(rates.wait_for(limit, key) for limit, key in binding)):
             raise TooManyRequests(f"Too many wrong passwords. Try again in {wait} s.", retry_after=wait)
         if hmac.compare_digest(digest(guess), digest(settings().admin_password)):
+            rates.take(KNOWN, f"known:{address}")
             return True
         for limit, key in limits:
-            rates.take(limit, key)
+            if rates.take(limit, key) and rates.wait_for(limit, key):
+                logs.warning("lockout", address=address if limit is GUESSES_EACH else "all", seconds=60)
     return False
 
 

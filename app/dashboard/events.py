@@ -9,15 +9,15 @@ from flask.typing import ResponseReturnValue
 
 from app.dashboard.rendering import download, page
 from app.lib import times
-from app.lib.text import as_text
+from app.lib.text import as_text, plural
 from app.models import STATES
-from app.store import events, resources
+from app.store import events, replay, resources
 from app.store.events import MAX_ID, Filter
 
 bp = Blueprint("events", __name__, url_prefix="/events")
 PAGE = 50
-FIELDS = ("provider", "source", "type", "state", "since", "until", "find")
-ACTIONS = {"replay": events.replay, "discard": events.discard}
+FIELDS = ("provider", "source", "type", "state", "since", "until", "find", "resource")
+ACTIONS = {"replay": replay.replay, "discard": replay.discard}
 ID = f"<int(max={MAX_ID}):id>"
 
 
@@ -63,14 +63,15 @@ def act(action: str) -> ResponseReturnValue:
     total = events.count(which)
     if request.method == "GET" or total > request.form.get("count", 0, int):
         query = {**_query(), "id": id, "until": times.iso(which.until or times.now(), "microseconds")}
-        return page("dashboard/confirm.html", action=action, total=total, query=query, shown=_query(), id=id)
+        rows = [(row, events.matched_as(which, row)) for row in events.page(which, 10)]
+        return page("dashboard/confirm.html", action=action, total=total, query=query, shown=_query(), id=id, rows=rows)
     done, deadline = 0, time.monotonic() + 20  # routers give up at 30 s
     for number in ACTIONS[action](which):
         done += number
         if time.monotonic() > deadline and done < total:
-            flash(f"Stopped after the newest {done:,}. For this many, use `receiver events {action}`.", "warning")
+            flash(f"Stopped after the oldest {done:,}. For this many, use `receiver events {action}`.", "warning")
             break
-    flash(f"{action.title()}ed {done:,} event{'s' * (done != 1)}.", "ok")
+    flash(f"{action.title()}ed {plural(done, 'event')}.", "ok")
     return redirect(url_for(".show", id=id) if id and action == "replay" else url_for(".index"))
 
 
@@ -86,6 +87,8 @@ def _filter() -> Filter:
     query = _query()
     if query.get("state", STATES[0]) not in STATES or "\0" in query.get("provider", "") + query.get("source", ""):
         abort(400, "That is not a provider, source or state.")
+    if not all(query.get("resource", "a:1").partition(":")):
+        abort(400, "A resource is a type and an id, as in client:7.")
     given: dict[str, Any] = {**query, "since": _time("since"), "until": _time("until")}
     return Filter(**given)
 

@@ -10,12 +10,15 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from app import queue
+from app.config import settings
 from app.lib import times
 from app.models import STATES
 from app.store import counts, events
+from app.worker import liveness
 
 bp = Blueprint("metrics", __name__)
+REFUSALS = "missing_signature bad_signature stale future unreadable error too_large unsupported_encoding"
+USUAL = {"deliveries": ("accepted", "duplicate", *REFUSALS.split()), "api_calls": ("200", "401", "403", "429", "none")}
 
 
 @bp.get("/metrics")
@@ -30,7 +33,9 @@ class _Totals(Collector):
             ("api_calls", "status", "Calls made to fetch resources; the status is none if no reply came"),
         ):
             counter = CounterMetricFamily(f"receiver_{name}", help, labels=["provider", "source", label])
-            for key, number in sorted(counts.read(name).items()):
+            # A series must be there from the start, or its first rise cannot be seen.
+            zeros = {counts.Count(name, *source, each): 0 for source in settings().sources for each in USUAL[name]}
+            for key, number in sorted({**zeros, **counts.read(name)}.items()):
                 counter.add_metric([key.provider, key.source, key.label], number)
             yield counter
 
@@ -41,7 +46,14 @@ class _Totals(Collector):
                 stored.add_metric([provider, source, state], totals[counts.Count("events", provider, source, state)])
         yield stored
 
-        oldest, workers = events.oldest_pending(), queue.live_workers()
+        help = "When the newest stored event was received; 0 if there is none"
+        last = GaugeMetricFamily("receiver_last_event_timestamp_seconds", help, labels=["provider", "source"])
+        for each in settings().sources.values():
+            newest = events.latest(each)
+            last.add_metric([each.provider, each.name], newest.received_at.timestamp() if newest else 0)
+        yield last
+
+        oldest, workers = events.oldest_pending(), liveness.workers()
         age = (times.now() - oldest).total_seconds() if oldest else 0
         yield GaugeMetricFamily("receiver_backlog_age_seconds", "Age of the oldest pending event", age)
         yield GaugeMetricFamily("receiver_workers", "Workers that are running", workers or 0)

@@ -6,12 +6,13 @@ from typing import Any
 from flask import Blueprint
 from flask.typing import ResponseReturnValue
 
-from app import queue, rates
+from app import rates
 from app.config import Source, settings
 from app.dashboard.rendering import page
 from app.models import STATES
 from app.providers import PROVIDERS
-from app.store import counts, events
+from app.store import counts, events, rejections, waits
+from app.worker import liveness
 
 bp = Blueprint("overview", __name__)
 CHART_MINUTES = 60
@@ -27,8 +28,9 @@ def show() -> ResponseReturnValue:
         sources=[_row(source, totals) for source in settings().sources.values()],
         by_state=by_state,
         stranded=stranded,
+        refusing=rejections.only_refused(),
         oldest=events.oldest_pending(),
-        workers=queue.live_workers(),
+        workers=liveness.workers(),
         warnings=settings().warnings,
         traffic=_traffic(),
     )
@@ -41,6 +43,7 @@ def _row(source: Source, totals: counts.Changes) -> dict[str, Any]:
         "last": events.latest(source),
         "counts": {state: totals[counts.Count("events", source.provider, source.name, state)] for state in STATES},
         "pause": rates.current_pause(source),
+        "behind": waits.to_catch_up(source),
     }
 
 

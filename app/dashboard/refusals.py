@@ -4,9 +4,11 @@ from collections import Counter
 from flask import Blueprint, abort, flash, redirect, request, url_for
 from flask.typing import ResponseReturnValue
 
-from app import diagnosis, recovery
 from app.dashboard.events import ID, PAGE
 from app.dashboard.rendering import page
+from app.lib.text import plural
+from app.recovery import diagnosis
+from app.recovery import retry as recovery
 from app.store import rejections
 from app.store.events import MAX_ID
 
@@ -47,4 +49,14 @@ def retry_all() -> ResponseReturnValue:
             flash("Stopped early. For this many, use `receiver rejections retry --all`.", "warning")
             break
     flash(f"{tally[True]:,} brought in, {tally[False]:,} still refused.", "ok" if tally[True] else "warning")
+    return redirect(url_for(".index"))
+
+
+@bp.post(f"/{ID}/dismiss")
+@bp.post("/dismiss")
+def dismiss(id: int | None = None) -> ResponseReturnValue:
+    """One, or all the unsigned ones that were on show."""
+    newest = request.form.get("newest", 0, int)
+    count = rejections.dismiss([id] if id else [each for each in rejections.unsigned() if each <= newest])
+    flash(f"Dismissed {plural(count, 'refusal')}.", "ok")
     return redirect(url_for(".index"))

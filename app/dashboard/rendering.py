@@ -35,6 +35,7 @@ def init_app(app: Flask) -> None:
         pretty=_pretty,
         number=lambda value: f"{value:,}",
         age=lambda moment: times.span(abs((times.now() - moment).total_seconds())),
+        span=times.span,
         iso=times.iso,
         time=times.parse,
     )
@@ -51,7 +52,7 @@ def error_page(error: Exception) -> ResponseReturnValue:
 def _pretty(value: object) -> str:
     """Indented JSON. It stops early, because indenting a deep body can multiply its size."""
     text = ""
-    for piece in json.JSONEncoder(indent=2, ensure_ascii=False).iterencode(value):
+    for piece in json.JSONEncoder(indent=2, ensure_ascii=False, default=str).iterencode(value):
         if len(text := text + piece) > MAX_SHOWN:
             break
     return text

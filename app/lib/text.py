@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from urllib.parse import quote
 
 
@@ -48,3 +49,12 @@ def printable(text: str, keep: str = "") -> str:
 
 def path_segment(text: str) -> str:
     return text.replace(".", "%2E") if text in (".", "..") else quote(encode(text), safe="")
+
+
+def words(name: str) -> list[str]:
+    """`orders/create`, `customer_deleted` and `chatMessage.sent`, as lower-case words."""
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z0-9]+|[A-Z]+(?![a-z])", name)]
+
+
+def plural(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

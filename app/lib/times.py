@@ -2,6 +2,7 @@
 
 import time
 from datetime import UTC, datetime
+from typing import Any
 
 
 def now() -> datetime:
@@ -9,13 +10,21 @@ def now() -> datetime:
 
 
 def parse(value: object) -> datetime | None:
-    """An ISO 8601 time, taken as UTC if it names no zone. None for anything else."""
-    if not isinstance(value, str):
-        return None
+    """A datetime or an ISO 8601 time, taken as UTC if it names no zone. None for anything else."""
     try:
-        moment = datetime.fromisoformat(value.strip().upper())
-        return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+        moment = datetime.fromisoformat(value.strip().upper()) if isinstance(value, str) else value
+        if isinstance(moment, datetime):
+            return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
     except (ValueError, OverflowError):
+        pass
+    return None
+
+
+def from_unix(seconds: Any) -> datetime | None:
+    """Seconds since 1970, as a number or as text. None for anything else."""
+    try:
+        return datetime.fromtimestamp(float(seconds), UTC)
+    except (TypeError, ValueError, OverflowError, OSError):
         return None
 
 

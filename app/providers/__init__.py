@@ -2,6 +2,8 @@
 
 from importlib import import_module
 
+from flask import Flask, Response, request
+
 from app.providers.base import Provider
 
 ENABLED = [
@@ -12,4 +14,22 @@ ENABLED = [
     "linked2",
 ]
 
-PROVIDERS: dict[str, Provider] = {name: import_module(f"app.providers.{name}").provider for name in ENABLED}
+PROVIDERS: dict[str, Provider] = {}
+
+
+def load() -> dict[str, Provider]:
+    """Fill PROVIDERS. That cannot be done on import: providers import the inbox, and it imports `base`."""
+    PROVIDERS.update({name: import_module(f"{__name__}.{name}").provider for name in ENABLED})
+    return PROVIDERS
+
+
+def init_app(app: Flask) -> None:
+    from app import inbox
+
+    def receive(provider: Provider, /, **route: str) -> Response:
+        return inbox.receive(provider, provider.find_source(request, route))
+
+    app.extensions["providers"] = PROVIDERS
+    for name, provider in PROVIDERS.items():
+        own = getattr(import_module(f"{__name__}.{name}"), "bp", None)
+        app.register_blueprint(own or provider.blueprint(receive))

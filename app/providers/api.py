@@ -8,7 +8,7 @@ from typing import Any
 from urllib.parse import urljoin
 
 from app import rates
-from app.config import Source
+from app.config import Source, settings
 from app.lib import http, logs, strict_json, times
 from app.lib.streams import MIB
 from app.lib.text import clip, path_segment
@@ -26,14 +26,19 @@ class ApiError(Exception):
         self.status, self.body = status, body[:2000]
 
 
+class TooManyRequests(rates.Paused):
+    """This very call was answered 429."""
+
+
 def url_of(source: Source, *segments: str) -> str:
     """A URL under the source's API. Each argument is one path segment, whatever it holds."""
     return "/".join([source.api_url, *map(path_segment, segments)])
 
 
 class Api:
-    def __init__(self, provider: Provider, source: Source) -> None:
-        self.provider, self.source = provider, source
+    def __init__(self, provider: Provider, source: Source, spare: bool = False) -> None:
+        """`spare` calls are made only with budget that no event needs."""
+        self.provider, self.source, self.spare = provider, source, spare
         self.calls: list[Json] = []
         self.hold: ExitStack | None = None  # see http.request
 
@@ -44,12 +49,13 @@ class Api:
         except strict_json.Unreadable as error:
             raise _failure(method, url, reply, f", but the reply {error}") from None
 
-    def resource(self, url: str, wrapper: str = "") -> Json:
+    def resource(self, url: str, wrapper: str = "", id_field: str = "") -> Json:
         found = self.json("GET", url)
         if wrapper and isinstance(found, dict) and (wrapper in found or "id" not in found):
             found = found.get(wrapper)
-        if not isinstance(found, dict):
-            raise ApiError(f"GET {clip(url, 500)} answered {self.calls[-1]['status']}, but with no resource")
+        if not isinstance(found, dict) or (id_field and not strict_json.dig_text(found, id_field)):
+            lacking = f": it has no {id_field}" if isinstance(found, dict) else ""
+            raise ApiError(f"GET {clip(url, 500)} answered {self.calls[-1]['status']}, but with no resource{lacking}")
         return found
 
     def pdf(self, url: str) -> bytes:
@@ -69,9 +75,11 @@ class Api:
         headers = {"User-Agent": "flask-webhook-receiver"}
         if body is not None:
             headers["Content-Type"] = "application/json"
-        if http.origin(url) == http.origin(self.source.api_url):  # the credential goes nowhere else
-            rates.spend_api_call(self.source)
-            headers |= self.provider.api_headers(self.source)
+        own_host = http.origin(url) == http.origin(self.source.api_url)
+        if own_host:
+            rates.spend_api_call(self.source, self.spare)
+        credential = self.provider.api_headers(self.source) if own_host else {}  # it goes nowhere else
+        headers |= credential
         started = times.now()
         call: Json = {"at": times.iso(started), "method": method, "url": clip(shown or url, 500), "status": None}
         self.calls.append(call)
@@ -84,17 +92,22 @@ class Api:
         finally:
             call["ms"] = round((times.now() - started).total_seconds() * 1000)
         call |= {"status": reply.status, "bytes": len(reply.body)}
+        if reply.status >= 400:
+            call["said"] = _excerpt(reply.body, credential)
         if reply.status == 429:
-            logs.info("pause", source=self.source, status=429, seconds=round(seconds := self._wait(reply)))
-            raise rates.pause(self.source, seconds, f"{self.provider.title} answered 429")
+            seconds = self._wait(reply)
+            if not own_host:
+                raise TooManyRequests(seconds, "The host of a download answered 429")
+            logs.info("pause", source=self.source, status=429, seconds=round(seconds))
+            rates.pause(self.source, seconds, reason := f"{self.provider.title} answered 429", self.spare)
+            raise TooManyRequests(seconds, reason, self.source)
         return reply
 
     def _succeed(self, method: str, url: str, reply: http.Reply) -> http.Reply:
         if 200 <= reply.status < 300:
             return reply
-        credential = "API_PASSWORD" if "API_PASSWORD" in self.source.options else "API_TOKEN"
-        hint = f"; check {self.source.prefix}{credential} and API_URL" if reply.status in (401, 403) else ""
-        raise _failure(method, url, reply, hint)
+        hint = f"; check {self.source.prefix}{credential_setting(self.source)} and API_URL"
+        raise _failure(method, url, reply, hint if reply.status in (401, 403) else "")
 
     def _wait(self, reply: http.Reply) -> float:
         signals = [reply.headers.get(name, "") for name in self.provider.wait_headers]
@@ -102,6 +115,19 @@ class Api:
             signals.append(str(strict_json.dig(strict_json.loads(reply.body), "wait")))
         waits = [wait for signal in signals if (wait := _seconds(signal)) is not None]
         return min(max(waits[0], 1), MAX_PAUSE) if waits else DEFAULT_PAUSE
+
+
+def credential_setting(source: Source) -> str:
+    return "API_PASSWORD" if "API_PASSWORD" in source.options else "API_TOKEN"
+
+
+def _excerpt(body: bytes, credential: dict[str, str]) -> str:
+    """The start of the API's explanation, less any secret that it echoes."""
+    text = body[:20_000].decode(errors="replace")
+    with suppress(strict_json.Unreadable):  # so that escapes cannot hide a secret
+        text = json.dumps(strict_json.loads(body[:20_000]), ensure_ascii=False)
+    sent = [value.rpartition(" ")[2] for value in credential.values()]  # a refreshed token is in no setting
+    return clip(" ".join(settings().redact(text, *sent).split()), 200)
 
 
 def _failure(method: str, url: str, reply: http.Reply, more: str) -> ApiError:

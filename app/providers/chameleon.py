@@ -17,12 +17,15 @@ import json
 from collections.abc import Iterator
 from typing import Any, Literal
 
+from flask import Blueprint, Response
+
+from app import inbox
 from app.config import Source, settings
 from app.lib import logs
 from app.lib.strict_json import dig, dig_text
 from app.lib.text import encode
 from app.providers.api import Api, url_of
-from app.providers.base import Delivery, Incoming, Json, Provider, Resources, required
+from app.providers.base import Delivery, Incoming, Json, Provider, Resources, find_source, required
 
 EXPERIENCES = ("tour", "survey", "embed", "alert_group")
 MAX_VALUE_BYTES = 768
@@ -37,32 +40,45 @@ class Chameleon(Provider):
     api_rate = 60
     api_probe = "/"
     wait_headers = ("X-Retry-After", "X-Ratelimit-Wait", "Retry-After")
+    resource_types = {**dict.fromkeys(("profile", *EXPERIENCES, "response")), "company": "profile"}
+    dated_by, keyed_by = "the body's sent_at", "the body's id"
 
     def read(self, payload: Any, delivery: Delivery) -> Incoming:
         return Incoming(
             key=required(payload, "id"),
             type=required(payload, "kind"),
             sent_at=dig(payload, "sent_at"),
-            subject=dig_text(payload, "data", "profile", "id"),
+            subject=dig_text(payload, "data", "profile", "id") or dig_text(payload, "data", "alert_group", "id"),
         )
 
     def fetch(self, type: str, payload: Any, resources: Resources) -> None:
         def get(kind: str, id: str | None, *folder: str) -> Json | None:
-            return resources.get(kind, id, url_of(resources.source, "v3", *folder, id), kind) if id else None
+            url = id and url_of(resources.source, "v3", *folder, id)
+            return resources.get(kind, id, url, wrapper=kind, id_field="id") if id and url else None
 
         data = dig(payload, "data")
-        profile = get("profile", dig_text(data, "profile", "id"), "analyze", "profiles")
+        profile_id = dig_text(data, "profile", "id")
+        profile = get("profile", profile_id, "analyze", "profiles")
         get("company", dig_text(profile, "company_id"), "analyze", "companies")
         for kind in EXPERIENCES:
             get(kind, dig_text(data, kind, "id"), "edit", f"{kind}s")
         if response_id := dig_text(data, "response", "id"):
-            resources.keep("response", response_id, data["response"])
+            resources.keep("response", response_id, data["response"], ("profile", profile_id) if profile_id else None)
+        if respondent := dig_text(data, "response", "profile_id"):
+            resources.mention("profile", respondent)
 
     def api_headers(self, source: Source) -> dict[str, str]:
         return {"X-Account-Secret": source.api_token}
 
 
 provider = Chameleon()
+bp = Blueprint("chameleon", __name__)
+
+
+@bp.route("/webhooks/chameleon", methods=["POST", "HEAD"], strict_slashes=False)
+@bp.route("/webhooks/chameleon/<name>", methods=["POST", "HEAD"], strict_slashes=False)
+def receive(name: str = "default") -> Response:
+    return inbox.receive(provider, find_source("chameleon", name))
 
 
 def send(hook: Literal["profiles", "companies", "events"], data: Json, source: str = "default") -> Any:

@@ -17,12 +17,15 @@ Missed     receiver chariot backfill
 from datetime import datetime
 from typing import Any
 
+from flask import Blueprint, Response
+
+from app import inbox
 from app.config import Source
 from app.lib.strict_json import dig_text
 from app.lib.text import encode
 from app.lib.times import iso
 from app.providers.api import ApiError, url_of
-from app.providers.base import Delivery, Incoming, Provider, Resources, required
+from app.providers.base import Delivery, Incoming, Provider, Resources, find_source, required
 
 OBJECTS = (
     "grant",
@@ -44,6 +47,9 @@ class Chariot(Provider):
     signature_header = "Chariot-Webhook-Signature"
     api_url = "https://api.givechariot.com"
     api_probe = "/v1/events?limit=1"
+    resource_types = dict.fromkeys(OBJECTS)
+    signed = "the header's t, a full stop, and the raw body"
+    dated_by, keyed_by = "the t in the signature's header", "the body's id"
 
     def signed_parts(self, delivery: Delivery) -> tuple[bytes, list[str]]:
         return encode(self._time(delivery)) + b"." + delivery.body, self._values(delivery, "v1")
@@ -65,7 +71,7 @@ class Chariot(Provider):
         if kind not in OBJECTS or not id:
             return
         try:
-            resources.get(kind, id, url_of(resources.source, "v1", f"{kind}s", id))
+            resources.get(kind, id, url_of(resources.source, "v1", f"{kind}s", id), id_field="id")
         except ApiError as error:
             # donation.deleted also means "merged", and a merged donation can still be read.
             if (type, error.status) != ("donation.deleted", 404):
@@ -81,3 +87,10 @@ class Chariot(Provider):
 
 
 provider = Chariot()
+bp = Blueprint("chariot", __name__)
+
+
+@bp.route("/webhooks/chariot", methods=["POST", "HEAD"], strict_slashes=False)
+@bp.route("/webhooks/chariot/<name>", methods=["POST", "HEAD"], strict_slashes=False)
+def receive(name: str = "default") -> Response:
+    return inbox.receive(provider, find_source("chariot", name))

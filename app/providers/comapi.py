@@ -14,15 +14,19 @@ Order      A message's status is superseded once a higher revision has been hand
 """
 
 import base64
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from flask import Blueprint, Response
+
+from app import inbox
 from app.config import Source
 from app.lib.env import Env
 from app.lib.strict_json import dig, dig_text
 from app.lib.text import path_segment
 from app.providers.api import url_of
-from app.providers.base import Change, Delivery, Incoming, Provider, Ref, Resources, required
+from app.providers.base import Change, Delivery, Incoming, Provider, Ref, Resources, find_source, required
 
 STATUSES = ("message.sent", "message.delivered", "message.read", "message.expired", "message.failed")
 API_SPACE = "{apiSpaceId}"
@@ -38,6 +42,8 @@ class Comapi(Provider):
     api_rate = 35
     api_probe = "/webhooks"
     wait_headers = ("X-RateLimit-Reset", "Retry-After")
+    resource_types = dict.fromkeys(("message", "profile", "conversation", "chat"))
+    dated_by, keyed_by = "each event's timestamp", "each event's eventId"
 
     def configure(self, env: Env, source: Source) -> Source:
         user, password = env.text("API_USER"), env.text("API_PASSWORD")
@@ -63,10 +69,15 @@ class Comapi(Provider):
 
     def fetch(self, type: str, payload: Any, resources: Resources) -> None:
         source = in_space(resources.source, dig_text(payload, "apiSpaceId"))
-        if (about := _about(type, payload)) and API_SPACE not in source.api_url:
+        for id in _profiles_in(payload):
+            resources.mention("profile", id)
+        if about := _about(type, payload):
             kind, id = about
-            if type != f"{kind}.delete":
-                resources.get(kind, id, url_of(source, f"{kind}s", id))
+            if type == f"{kind}.delete" or API_SPACE in source.api_url:
+                resources.mention(kind, id)
+            else:
+                id_field = "messageId" if kind == "message" else "id"
+                resources.get(kind, id, url_of(source, f"{kind}s", id), id_field=id_field)
 
     def api_headers(self, source: Source) -> dict[str, str]:
         scheme = "Basic" if "API_USER" in source.options else "Bearer"
@@ -102,9 +113,26 @@ def _about(type: str, event: Any) -> Ref | None:
     return (kind, id) if id else None
 
 
+def _profiles_in(value: Any, under: str = "") -> Iterator[str]:
+    """Senders, recipients and participants, wherever an event of any type names them."""
+    if id := dig_text(value, "profileId") or (under in ("from", "to", "participants") and dig_text(value, "id")):
+        yield id
+    if isinstance(value, dict):
+        yield from (id for key, member in value.items() for id in _profiles_in(member, key))
+    elif isinstance(value, list):
+        yield from (id for member in value for id in _profiles_in(member, under))
+
+
 def _revision(event: Any) -> int | None:
     revision = dig(event, "revision")
     return revision if type(revision) is int and 0 <= revision < 2**63 else None
 
 
 provider = Comapi()
+bp = Blueprint("comapi", __name__)
+
+
+@bp.route("/webhooks/comapi", methods=["POST", "HEAD"], strict_slashes=False)
+@bp.route("/webhooks/comapi/<name>", methods=["POST", "HEAD"], strict_slashes=False)
+def receive(name: str = "default") -> Response:
+    return inbox.receive(provider, find_source("comapi", name))

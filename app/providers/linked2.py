@@ -11,7 +11,8 @@ Signature  X-<client>-Hmac-Sha256: HMAC-SHA256 of the body, in base64. Linked2's
 Type       X-<client>-Topic. The customer header is checked when both sides have a customer.
 Age        None is sent.
 Duplicate  Topic and body, for DEDUPE_WINDOW (300 s): a record can change back. With ID_HEADER
-           set, that header, for as long as the event is stored.
+           set, topic and that header, for as long as the event is stored.
+Order      As received, for each JSON:API data.id; for other bodies, for each topic.
 Answers    200; 404 for every refusal.
 Fetches    Nothing, unless the body is JSON:API: then `data` and `included` are the resources, and
            with API_URL and API_TOKEN set, a primary links.self under that URL is fetched.
@@ -20,19 +21,19 @@ Testing    With TEST_MODE=1, handlers run and their database writes are rolled b
 
 import base64
 import re
-from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
 from typing import Any
-from urllib.parse import unquote, urljoin
+from urllib.parse import quote, unquote, urljoin
 from uuid import uuid4
 
-from flask import Request
+from flask import Blueprint, Response
 
+from app import inbox
 from app.config import Source, settings
 from app.lib.env import Env
 from app.lib.strict_json import dig, dig_text
-from app.lib.text import digest
+from app.lib.text import digest, words
 from app.providers.base import Delivery, Incoming, Json, Provider, Refusal, Resources
 
 NAME = re.compile(r"[A-Za-z0-9-]+")  # gunicorn drops headers whose names have an underscore
@@ -47,11 +48,11 @@ HEADERS = {
 
 class Linked2(Provider):
     name, title = "linked2", "Linked2"
-    routes = ("/api/webhooks/incoming/<client>/<id>",)
     signature_header = "X-<client>-Hmac-Sha256"
     encoding = "base64"
     max_age = 0
     unsigned_status = refused_status = 404
+    keyed_by = "the topic and body, for DEDUPE_WINDOW; or the topic and ID_HEADER, if that is set"
 
     def configure(self, env: Env, source: Source) -> Source:
         options = {name: env.text(name) for name in ("CLIENT", "ID", "CUSTOMER")}
@@ -66,12 +67,13 @@ class Linked2(Provider):
     def path(self, source: Source) -> str:
         return f"/api/webhooks/incoming/{source.options['CLIENT']}/{source.options['ID']}"
 
-    def find_source(self, request: Request, route: Mapping[str, str]) -> Source | None:
-        pipelines = (source for source in settings().sources.values() if source.provider == self.name)
-        return next((s for s in pipelines if self.path(s).lower() == request.path.rstrip("/").lower()), None)
-
     def header_names(self, source: Source) -> tuple[str, ...]:
         return *filter(None, (source.options[name] for name in HEADERS)), *_customer_headers(source)
+
+    def signature_in(self, delivery: Delivery) -> str:
+        name = delivery.source.options["SIGNATURE_HEADER"].lower()  # Linked2's guide and Shopify spell it differently
+        spellings = name, name.replace("sha-256", "sha256"), name.replace("sha256", "sha-256")
+        return next(filter(None, map(delivery.header, spellings)), "")
 
     def keys(self, secret: str) -> list[bytes]:
         try:
@@ -94,11 +96,12 @@ class Linked2(Provider):
                 raise Refusal("unreadable", f"The {header} header is missing or empty.")
         topic, sent_id = delivery.header(options["TOPIC_HEADER"]), delivery.header(options["ID_HEADER"])
         marked_test = delivery.header(options["TEST_HEADER"]).lower() in ("true", "1")
-        key = sent_id or f"{topic}:{digest(delivery.body)}"
+        prefix = "test:" if marked_test else ""  # so that the real event cannot make a test a duplicate
         return Incoming(
-            key=f"test:{key}" if marked_test else key,  # so that a test cannot make the real event a duplicate
+            key=prefix + (f"{quote(topic)}:{sent_id}" if sent_id else f"{topic}:{digest(delivery.body)}"),
+            other_key=prefix + sent_id if sent_id else None,
             type=topic,
-            subject=dig_text(payload, "data", "id"),
+            subject=dig_text(payload, "data", "id") or f"topic {topic}",
             window=None if sent_id else float(options["DEDUPE_WINDOW"]),
             test=marked_test or bool(options["TEST_MODE"]),
         )
@@ -111,10 +114,13 @@ class Linked2(Provider):
             if not link and item is payload["data"]:
                 link = dig(payload, "links", "self")
             url = _under_api(resources.source, dig(link, "href") or link)
-            if url and not re.search(r"\bdeleted?$", type):  # what was deleted can no longer be fetched
-                resources.get(kind, id, url, wrapper="data")
+            if url and not {"delete", "deleted"} & set(words(type)):  # what was deleted can no longer be fetched
+                resources.get(kind, id, url, wrapper="data", id_field="id")
             else:
                 resources.keep(kind, id, item)
+            for relation in item["relationships"].values() if isinstance(item.get("relationships"), dict) else ():
+                for other_kind, other_id, _ in _resource_objects(dig(relation, "data")):
+                    resources.mention(other_kind, other_id)
         for kind, id, item in _resource_objects(dig(payload, "included")):
             resources.keep(kind, id, item)
 
@@ -142,3 +148,11 @@ def _under_api(source: Source, link: object) -> str | None:
 
 
 provider = Linked2()
+bp = Blueprint("linked2", __name__)
+
+
+@bp.route("/api/webhooks/incoming/<client>/<id>", methods=["POST", "HEAD"], strict_slashes=False)
+def receive(client: str, id: str) -> Response:
+    path = f"/api/webhooks/incoming/{client}/{id}".lower()
+    pipelines = (source for source in settings().sources.values() if source.provider == "linked2")
+    return inbox.receive(provider, next((each for each in pipelines if provider.path(each).lower() == path), None))

@@ -10,14 +10,17 @@ Fetches    Nothing: the standard describes no API. Override `fetch` for your sen
 """
 
 import base64
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any
 
+from flask import Blueprint, Response
+
+from app import inbox
 from app.config import Source
 from app.lib.env import Env
 from app.lib.text import digest, encode
-from app.lib.times import iso
-from app.providers.base import Delivery, Incoming, Json, Provider, required
+from app.lib.times import from_unix, iso
+from app.providers.base import Delivery, Incoming, Json, Provider, find_source, required
 
 
 class Standard(Provider):
@@ -25,6 +28,8 @@ class Standard(Provider):
     signature_header = "webhook-signature"
     encoding = "base64"
     other_headers = ("webhook-id", "webhook-timestamp")
+    signed = "webhook-id, webhook-timestamp and the raw body, joined by full stops"
+    dated_by, keyed_by = "the webhook-timestamp header", "the webhook-id header"
 
     def configure(self, env: Env, source: Source) -> Source:
         try:
@@ -49,8 +54,7 @@ class Standard(Provider):
         return {"webhook-id": id, "webhook-timestamp": timestamp, self.signature_header: f"v1,{signature}"}
 
     def read(self, payload: Any, delivery: Delivery) -> Incoming:
-        seconds = delivery.header("webhook-timestamp")
-        sent_at = iso(datetime.fromtimestamp(int(seconds), UTC)) if seconds.isdecimal() and len(seconds) < 12 else None
+        sent_at = from_unix(delivery.header("webhook-timestamp"))
         return Incoming(required(delivery.headers, "webhook-id"), required(payload, "type"), sent_at)
 
     def example(self, id: str, at: datetime) -> Json:
@@ -58,3 +62,10 @@ class Standard(Provider):
 
 
 provider = Standard()
+bp = Blueprint("standard", __name__)
+
+
+@bp.route("/webhooks/standard", methods=["POST", "HEAD"], strict_slashes=False)
+@bp.route("/webhooks/standard/<name>", methods=["POST", "HEAD"], strict_slashes=False)
+def receive(name: str = "default") -> Response:
+    return inbox.receive(provider, find_source("standard", name))

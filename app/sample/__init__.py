@@ -2,10 +2,13 @@
 
 from flask import Flask
 
-from app import dashboard
-from app.sample import handlers, page  # noqa: F401  (importing handlers registers them)
+from app.lib.modules import optional
+from app.sample import handlers  # noqa: F401  (importing them registers them)
 
 
 def init_app(app: Flask) -> None:
     """The factory calls this, for any module in HANDLERS that has it."""
-    dashboard.add_page(app, page.bp, "Back office", "sample.back_office")
+    if dashboard := optional("app.dashboard"):
+        from app.sample import page
+
+        dashboard.add_page(app, page.bp, "Back office", "sample.back_office")

@@ -60,7 +60,8 @@ def create_sandbox(token: str) -> Flask:
 
 def source_settings(provider: str, sandbox_url: str, token: str) -> dict[str, str]:
     """What points a source at its stand-in. One that has none gets no token, so it fetches nothing."""
+    own = dict(PROVIDERS[provider].example_settings)
     if not (module := stand_in(provider)):
-        return {}
+        return own
     url = f"{sandbox_url}/{provider}{getattr(module, 'API_PATH', '')}"
-    return {"API_URL": url, "API_TOKEN": token, **getattr(module, "SETTINGS", {})}
+    return {**own, "API_URL": url, "API_TOKEN": token, **getattr(module, "SETTINGS", {})}

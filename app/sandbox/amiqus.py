@@ -13,7 +13,7 @@ from app.lib.strict_json import dig, dig_text
 from app.lib.times import iso
 from app.providers.amiqus import happened_at
 from app.providers.base import Json
-from app.sandbox.control import EPOCH, happened, has_bearer, person, state, trouble
+from app.sandbox.control import EPOCH, happened, has_bearer, person, state, trouble, unsubscribe
 
 bp = Blueprint("amiqus", __name__)
 API_PATH = "/api/v2"
@@ -137,7 +137,12 @@ def add_webhook() -> ResponseReturnValue:
     if not asked.get("url") or not _known(asked.get("events")):
         return UNKNOWN_EVENTS
     secret = state().secrets.get("amiqus") or secrets.token_hex(32)
-    made = {"object": "webhook", "id": len(existing) + 1, "uuid": str(uuid.uuid4()), "secret": secret}
+    made = {
+        "object": "webhook",
+        "id": max((hook["id"] for hook in existing), default=0) + 1,
+        "uuid": str(uuid.uuid4()),
+        "secret": secret,
+    }
     existing.append({**made, "is_enabled": True, **asked, **DATES})
     return existing[-1], 201
 
@@ -150,6 +155,11 @@ def change_webhook(id: int) -> ResponseReturnValue:
         return UNKNOWN_EVENTS
     hook.update(request.get_json())
     return hook
+
+
+@bp.delete("/api/v2/webhooks/<int:id>")
+def remove_webhook(id: int) -> ResponseReturnValue:
+    return ("", 204) if unsubscribe("amiqus", id) else NOT_FOUND
 
 
 @bp.get("/api/v2/webhooks/<int:id>/deliveries")

@@ -8,7 +8,7 @@ from flask.typing import ResponseReturnValue
 
 from app.lib.times import iso
 from app.providers.base import Json
-from app.sandbox.control import EPOCH, is_token, person, pick, state, trouble
+from app.sandbox.control import EPOCH, is_token, person, pick, state, trouble, unsubscribe
 
 bp = Blueprint("chameleon", __name__)
 TIMES = [("sent_at",)]
@@ -120,6 +120,11 @@ def add_webhook() -> ResponseReturnValue:
         return _error(422, "A webhook needs an https url and topics, and there may be five at most")
     existing.append({"id": secrets.token_hex(12), "uid": asked["url"], "name": "Webhook", "last_item_state": "valid"})
     return {"webhook": existing[-1]}
+
+
+@bp.delete("/v3/edit/webhooks/<id>")
+def remove_webhook(id: str) -> ResponseReturnValue:
+    return {"webhook": {"id": id}} if unsubscribe("chameleon", id) else _error(404, "Not found")
 
 
 @bp.post("/v3/observe/hooks/<any(profiles,companies,events):hook>")

@@ -11,7 +11,7 @@ from app.lib.strict_json import dig
 from app.lib.times import iso
 from app.providers.base import Json
 from app.providers.comapi import STATUSES, filters_of
-from app.sandbox.control import EPOCH, happened, has_bearer, is_token, person, state, trouble
+from app.sandbox.control import EPOCH, happened, has_bearer, is_token, person, state, trouble, unsubscribe
 
 bp, api = Blueprint("comapi", __name__), Blueprint("api", __name__)
 API_PATH = "/apispaces/{apiSpaceId}"
@@ -65,7 +65,8 @@ def _payload(family: str, verb: str, at: str, about: int) -> Json:
         receipt = {**where, "profileId": profile, "isPublicConversation": False, "timestamp": at}
         place = {"conversationEventId": 1} if kind == "conversation" else {}
         return {"id": str(uuid.uuid4()), **place, **(sent if verb == "sent" else receipt)}
-    details = {"channel": "sms", "channelStatus": {"sms": {"status": verb, "updatedOn": at}}}
+    details: Json = {"channel": "sms", "channelStatus": {"sms": {"status": verb, "updatedOn": at}}}
+    details["additionalInfo"] = {"to": _phone(id), "successful": verb not in ("failed", "expired")}
     room = {"id": id, "name": "Volunteering", "participants": [member]}
     shapes: dict[str, Json] = {  # by type, or else by family
         "message": {"id": id, "details": details, "updatedOn": at},
@@ -88,6 +89,10 @@ def _payload(family: str, verb: str, at: str, about: int) -> Json:
     return shapes.get(f"{family}.{verb}") or shapes.get(family) or {"profileId": profile}
 
 
+def _phone(message: str) -> str:
+    return f"447700900{sum(map(ord, message)) % 1000:03}"  # a range kept for fiction
+
+
 @api.before_request
 def _guard() -> ResponseReturnValue | None:
     in_space, given = (request.view_args or {}).pop("space", None), request.authorization
@@ -103,8 +108,7 @@ def message(id: str) -> Json:
     updates = happened("comapi", lambda event: dig(event, "payload", "id") == id and event.get("name") in STATUSES)
     latest = max(updates, key=lambda event: REVISIONS.get(event["name"][8:], 2), default={"name": "message.delivered"})
     found = {"messageId": id, "status": latest["name"].partition(".")[2], "sentOn": EPOCH, "rules": ["sms"]}
-    number = f"447700900{sum(map(ord, id)) % 1000:03}"  # a range kept for fiction
-    return {**found, "to": {"phoneNumber": number}, "body": "Thank you! Your gift has arrived."}
+    return {**found, "to": {"phoneNumber": _phone(id)}, "body": "Thank you! Your gift has arrived."}
 
 
 @api.get("/profiles/<path:id>")
@@ -149,6 +153,11 @@ def save_webhook(id: str | None = None) -> ResponseReturnValue:
     existing[:] = [hook for hook in existing if hook["id"] != id]
     existing.append({**asked, "id": id or str(uuid.uuid4()), "_createdOn": EPOCH})
     return existing[-1], 200 if id else 201
+
+
+@api.delete("/webhooks/<id>")
+def remove_webhook(id: str) -> ResponseReturnValue:
+    return ("", 204) if unsubscribe("comapi", id) else ({"message": "Not found"}, 404)
 
 
 bp.register_blueprint(api, url_prefix="/apispaces/<space>", name="comapi_host")

@@ -59,6 +59,12 @@ def happened(provider: str, matches: Callable[[Any], bool]) -> list[Any]:
     return [entry["body"] for entry in list(state().events[provider].values()) if matches(entry["body"])]
 
 
+def unsubscribe(provider: str, id: object) -> bool:
+    hooks = state().subscriptions[provider]
+    before, hooks[:] = len(hooks), [hook for hook in hooks if hook["id"] != id]
+    return len(hooks) < before
+
+
 def pick(id: object, *choices: T) -> T:
     """The same choice for the same id, so that resources need not be stored."""
     return random.Random(f"{id}{choices}").choice(choices)

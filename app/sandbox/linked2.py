@@ -9,7 +9,7 @@ from app.providers.base import Json
 from app.sandbox.control import has_bearer, person, pick, trouble
 
 bp = Blueprint("linked2", __name__)
-TYPES = ("orders/create", "orders/update", "customer/created", "customer/updated", "customer/deleted")
+TYPES = ("orders/create", "orders/update", "orders/delete", "customer/created", "customer/updated", "customer/deleted")
 SETTINGS = {"CLIENT": "shop", "ID": "6f1d7c1e-52b0-4a8e-9d3a-0c5e2b7a9f41"}
 
 

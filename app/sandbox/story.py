@@ -8,6 +8,8 @@ from typing import Any
 from app import sandbox
 from app.config import Source, settings
 from app.lib import times
+from app.lib.strict_json import dig, dig_text
+from app.lib.text import as_text, clip
 from app.providers import PROVIDERS
 from app.sandbox import sender
 from app.store import events
@@ -15,41 +17,47 @@ from app.store import events
 
 def play() -> Iterator[str]:
     """One line for each step, written from what really happened."""
-    sources = list(settings().sources.values())
+    sources = list(filter(sender.can_sign, settings().sources.values()))
     since = times.now()
-    first = [sender.prepare(source, *_sample(source)) for source in sources]
-    answers = [_post(webhook) for webhook in first]
+    first = list(map(_webhook, sources))
+    answers = list(map(_post, first))
     for source, answer in zip(sources, answers, strict=True):
         yield _line("good", source, f"{answer}; {_fate(events.Filter(provider=source.provider, since=since))}")
+    for source in (source for source in settings().sources.values() if source not in sources):
+        yield _line("not sent", source, "only the provider has the key that signs its events")
+    if not sources:
+        return
 
     yield _line("duplicate", sources[0], f"{_post(first[0])}; no handler runs again")
     for flaw, fit in (("stale", [source for source in sources if source.max_age]), ("forged", sources[1:] or sources)):
         for source in fit[:1]:
-            yield _line(flaw, source, _post(sender.prepare(source, *_sample(source, flaw), flaw), genuine=False))
+            yield _line(flaw, source, _post(_webhook(source, flaw), genuine=False))
 
     for source in (source for source in sources if PROVIDERS[source.provider].batches):
         since, batch = times.now(), [sandbox.sample(source.provider) for _ in range(5)]
-        answer = _post(sender.prepare(source, "", sender.as_body([*batch, batch[0]])))
+        answer = _post(sender.prepare(source, "", PROVIDERS[source.provider].unparse([*batch, batch[0]])))
         done = sum(row.state == "done" for row in _settled(events.Filter(provider=source.provider, since=since)))
         yield _line("batch", source, f"{answer}; {done} handled")
 
-    since, source = times.now(), next((source for source in sources if source.can_call_api), sources[0])
-    sender.make_api_fail(source, 500, calls=1)
-    answer = _post(sender.prepare(source, *_sample(source)))
-    yield _line("API fails", source, f"{answer}; {_fate(events.Filter(provider=source.provider, since=since))}")
+    if source_with_api := next((source for source in sources if source.can_call_api), None):
+        _settled(events.Filter())
+        since, source = times.now(), source_with_api
+        sender.make_api_fail(source, 500, calls=1)
+        answer = _post(_webhook(source))
+        yield _line("API fails", source, f"{answer}; {_fate(events.Filter(provider=source.provider, since=since))}")
 
 
-def _sample(source: Source, flaw: str | None = None) -> tuple[str, bytes]:
-    return sandbox.types(source.provider)[0], sender.as_body(
-        sandbox.sample(source.provider, at=sender.sent_at(source, flaw))
-    )
+def _webhook(source: Source, flaw: str | None = None) -> sender.Webhook:
+    return sender.prepare(source, sandbox.types(source.provider)[0], sender.sample(source, flaw=flaw), flaw)
 
 
 def _post(webhook: sender.Webhook, genuine: bool = True) -> str:
     reply = sender.post(webhook, genuine=genuine)
-    answer = json.loads(reply.body)
-    if "error" in answer:
-        return f"{reply.status} refused: {answer['detail']}"
+    answer: Any = json.loads(reply.body) if reply.headers.get("Content-Type") == "application/json" else None
+    if detail := dig_text(answer, "detail"):
+        return f"{reply.status} refused: {detail}"
+    if dig(answer, "accepted") is None:  # its view has an answer of its own
+        return f"{reply.status} {clip(as_text(reply.body).strip(), 40) if reply.body else ''}".strip()
     return f"{reply.status} " + ", ".join(f"{name} {number}" for name, number in answer.items() if number)
 
 

@@ -4,6 +4,7 @@ A total changes in the same transaction as what it counts. Each process adds to 
 its own, so none ever waits for another, and the sweep folds those rows together.
 """
 
+import time
 from collections import Counter
 from typing import NamedTuple
 
@@ -24,6 +25,12 @@ class Count(NamedTuple):
 
 Changes = Counter[Count]
 _KEY = [counts.c[name] for name in Count._fields]
+_FINISH = sa.text("""
+INSERT INTO counts (name, provider, source, label, minute, writer, value)
+VALUES ('events', :provider, :source, 'pending', 0, :writer, -1),
+       ('events', :provider, :source, :state, :minute, :writer, 1)
+ON CONFLICT (name, provider, source, label, minute, writer) DO UPDATE SET value = counts.value + excluded.value
+""")
 
 
 def moved(provider: str, source: str, old_state: str, new_state: str) -> Changes:
@@ -31,6 +38,12 @@ def moved(provider: str, source: str, old_state: str, new_state: str) -> Changes
     changes[Count("events", provider, source, old_state)] -= 1
     changes[Count("events", provider, source, new_state)] += 1
     return changes
+
+
+def finish(connection: sa.Connection, provider: str, source: str, state: str) -> None:
+    """Move one event out of pending. This runs for every event, hence SQL of its own. The minute gives the pace."""
+    values = {"provider": provider, "source": source, "state": state, "minute": int(time.time() // 60)}
+    connection.execute(_FINISH, {**values, "writer": process_name()})
 
 
 def add(connection: sa.Connection, changes: Changes, writer: str | None = None) -> None:

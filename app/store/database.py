@@ -15,11 +15,13 @@ from typing import Any
 import sqlalchemy as sa
 from flask import Flask
 from flask_migrate import Migrate
+from psycopg.types.array import ListBinaryDumper
 
 from app.config import Settings, settings
-from app.lib.env import SettingError
-from app.models import db
+from app.lib.local import make_private_folder
+from app.models import attempt_connection, db
 
+POOL_SIZE = 3  # in each process; capacity.py adds them up
 _while_locked: ContextVar[Callable[[], None]] = ContextVar("while_locked", default=lambda: None)
 _THIS_START = f"{socket.gethostname()[:20]}-{secrets.token_hex(4)}"
 
@@ -33,7 +35,7 @@ def init_app(app: Flask, config: Settings) -> None:
     options = engine_options(config)
     app.config["SQLALCHEMY_DATABASE_URI"] = config.database_url
     app.config["SQLALCHEMY_ENGINE_OPTIONS"] = options
-    app.config["SQLALCHEMY_BINDS"] = {"inbox": {**options, "url": config.database_url, "pool_size": 1}}
+    app.config.setdefault("SQLALCHEMY_BINDS", {})["inbox"] = {**options, "url": config.database_url, "pool_size": 1}
     if config.database_url.get_backend_name() == "sqlite":
         make_private_folder(config.instance_path)
     db.init_app(app)
@@ -42,15 +44,15 @@ def init_app(app: Flask, config: Settings) -> None:
         prepare_connections(db.engine, config)
         prepare_connections(inbox_engine(), config)
         if on_postgresql():
-            sa.event.listen(inbox_engine(), "connect", _limit_lock_waits)
+            sa.event.listen(inbox_engine(), "connect", _prepare_inbox)
 
 
 def engine_options(config: Settings) -> dict[str, Any]:
     options = {"hide_parameters": True}  # they hold payloads, and would appear in errors
     if config.database_url.get_backend_name() == "sqlite":
         return options
-    # Web and worker together then hold at most 18, and Heroku's smallest plan allows 20. See docs/deploying.md.
-    return {**options, "pool_size": 3, "max_overflow": 0, "connect_args": _POSTGRESQL}
+    defaults = {name: value for name, value in _POSTGRESQL.items() if name not in config.database_url.query}
+    return {**options, "pool_size": POOL_SIZE, "max_overflow": 0, "connect_args": defaults}
 
 
 def inbox_engine() -> sa.Engine:
@@ -66,13 +68,7 @@ def prepare_connections(engine: sa.Engine, config: Settings) -> None:
         sa.event.listen(engine, "connect", lambda raw, _: _prepare_postgresql(raw, _patience(config)))
         sa.event.listen(engine, "checkin", lambda _, record: record.info.update(used_at=time.monotonic()))
         sa.event.listen(engine, "checkout", _ping_if_idle)
-
-
-def make_private_folder(path: Path) -> None:
-    try:
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError as error:
-        raise SettingError("INSTANCE_PATH", f"is not a usable folder ({error.strerror})") from None
+        sa.event.listen(engine, "handle_error", _reconnect_if_read_only)
 
 
 def single_statement() -> AbstractContextManager[sa.Connection]:
@@ -88,6 +84,25 @@ def while_locked(callback: Callable[[], None]) -> Iterator[None]:
         yield
     finally:
         _while_locked.reset(token)
+
+
+def take_turn(connection: sa.Connection, name: str) -> None:
+    """Begin a claim, after any other under this name. On SQLite, every writer takes turns anyway."""
+    if on_postgresql():
+        connection.execute(_TAKE_TURN, {"name": name})
+
+
+def take_write_lock(connection: sa.Connection) -> None:
+    """SQLite has no FOR SHARE. With its one lock taken, nothing that is read can change."""
+    if not on_postgresql():
+        connection.exec_driver_sql("DELETE FROM counts WHERE 0")
+
+
+def forget_old_pages() -> None:
+    """SQLite's log holds earlier versions of what was erased. PostgreSQL's vacuum comes by itself."""
+    if not on_postgresql():
+        with db.engine.connect() as connection:
+            connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
 
 
 def on_postgresql() -> bool:
@@ -114,6 +129,13 @@ _POSTGRESQL = {
     "tcp_user_timeout": 15000,
     "prepare_threshold": None,  # a plan made while the backlog was empty is ruinous once it is not
 }
+# A backlog appears faster than PostgreSQL's statistics follow. Left to them, its planner reads the whole
+# backlog for each event that is claimed, so this leaves it only the ordered indexes.
+_TAKE_TURN = sa.text("""
+SELECT set_config('enable_sort', 'off', true), set_config('enable_seqscan', 'off', true),
+       set_config('enable_bitmapscan', 'off', true), set_config('jit', 'off', true),
+       set_config('idle_in_transaction_session_timeout', '10s', true), pg_advisory_xact_lock(1, hashtext(:name))
+""")
 _END_TRANSACTIONS = sa.text(
     "SELECT pg_terminate_backend(pid) FROM pg_stat_activity"
     " WHERE application_name = :process AND xact_start IS NOT NULL"
@@ -134,8 +156,9 @@ def _prepare_postgresql(raw: Any, patience: float) -> None:
     raw.commit()
 
 
-def _limit_lock_waits(raw: Any, _: object) -> None:
-    """The inbox has one writer, so waiting on a row that a stalled process has locked would hold up all."""
+def _prepare_inbox(raw: Any, _: object) -> None:
+    raw.adapters.register_dumper(list, ListBinaryDumper)  # quoting a batch's arrays as text doubles its time
+    # The inbox has one writer, so waiting on a row that a stalled process has locked would hold up all.
     raw.execute("SET lock_timeout = '1500ms'")
     raw.commit()
 
@@ -148,6 +171,12 @@ def _ping_if_idle(raw: Any, record: Any, _: object) -> None:
             raw.rollback()
         except Exception as error:
             raise sa.exc.DisconnectionError from error  # the pool makes a new one
+
+
+def _reconnect_if_read_only(context: sa.engine.ExceptionContext) -> None:
+    """After a failover, the old connections stay read-only for as long as they live."""
+    if getattr(context.original_exception, "sqlstate", None) == "25006":
+        context.is_disconnect = True
 
 
 def _prepare_sqlite(raw: Any, _: object) -> None:
@@ -169,6 +198,11 @@ def _begin_sqlite(
     """
     if cursor.connection.in_transaction or statement.lstrip()[:6].upper() not in _SQLITE_WRITES:
         return
+    if (attempt := attempt_connection.get()) and _holds_lock(attempt, connection.engine):
+        raise RuntimeError(
+            "SQLite has one write lock, and this handler's db.session holds it, so a write on another connection "
+            "would wait for ever. Write through db.session."
+        )
     started = time.monotonic()
     cursor.execute("PRAGMA busy_timeout=1")
     try:
@@ -182,3 +216,8 @@ def _begin_sqlite(
                     _while_locked.get()()
     finally:
         cursor.execute("PRAGMA busy_timeout=5000")
+
+
+def _holds_lock(attempt: sa.Connection, engine: sa.Engine) -> bool:
+    raw: Any = None if attempt.closed or attempt.invalidated else attempt.connection.dbapi_connection
+    return bool(raw and raw.in_transaction and attempt.engine.url == engine.url)

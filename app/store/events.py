@@ -1,23 +1,29 @@
-"""Finding, replaying and discarding events, for the dashboard and the command line."""
+"""Finding events, for the dashboard and the command line."""
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from app import queue
 from app.config import Source, settings
-from app.lib import strict_json, times
 from app.lib.text import digest, short
 from app.models import DISCARDED, VISIBLE, Row, db, event_resources, events
-from app.store import counts, resources
+from app.store import counts, naming, resources, waits
 
 MAX_ID = 2**63 - 1
 SUMMARY = ("id", "provider", "source", "type", "key", "state", "attempts", "error", "received_at")
 Cursor = tuple[datetime, int]
+
+
+class Shown(NamedTuple):
+    key: str
+    type: str
+    id: str
+    data: dict[str, Any]
+    has_file: bool
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,7 @@ class Filter:
     since: datetime | None = None
     until: datetime | None = None
     find: str | None = None  # our id, the provider's id for the event, or a resource's id
+    resource: str | None = None  # type:id
     ids: Sequence[int] = ()
 
     def conditions(self) -> list[sa.ColumnElement[bool]]:
@@ -51,6 +58,8 @@ class Filter:
             found.append(events.c.received_at <= self.until)
         if self.find:
             found.append(events.c.id.in_(_ids_matching(self.find)))
+        if self.resource:
+            found.append(events.c.id.in_(sa.bindparam(None, _ids_naming(self.resource), literal_execute=True)))
         if self.ids:
             found.append(events.c.id.in_(self.ids))
         return found
@@ -88,6 +97,12 @@ def latest(source: Source) -> Row | None:
     return next(iter(page(Filter(source.provider, source.name), 1)), None)
 
 
+def has_key(source: Source, key: str) -> bool:
+    query = sa.select(events.c.id).where(events.c.digest == digest(source.provider, source.name, key))
+    with db.engine.connect() as connection:
+        return connection.scalar(query) is not None
+
+
 def came_with_header(source: Source, type: str, since: datetime, value: str) -> bool:
     """Whether an event of this type, received since then, had a kept header with this value."""
     which = Filter(source.provider, source.name, type, since=since).conditions()
@@ -102,54 +117,46 @@ def oldest_pending() -> datetime | None:
         return connection.scalar(query.limit(1))
 
 
+def get(id: int) -> Row | None:
+    with db.engine.connect() as connection:
+        return connection.execute(sa.select(events).where(events.c.id == id, events.c.state != DISCARDED)).first()
+
+
 def detail(id: int) -> dict[str, Any] | None:
     """Everything about one event."""
+    if not (row := get(id)):
+        return None
     with db.engine.connect() as connection:
-        row = connection.execute(sa.select(events).where(events.c.id == id, events.c.state != DISCARDED)).first()
-        if not row:
-            return None
-        return {
-            **row._asdict(),
-            **json.loads(row.origin),
-            "payload": strict_json.loads(row.body),
-            "history": [json.loads(line) for line in row.history.splitlines()],
-            "resources": resources.of_events(connection, [id])[id],
-        }
+        copies = resources.of_event(connection, id)
+    shown = {copy.key: Shown(copy.key, copy.type, copy.id, copy.data, copy.has_file) for copy in copies}
+    if row.history and (row.test or any(copy.serves_up_to is None for copy in copies)):
+        for name, data in naming.of_event(row).kept.items():  # from its own body, whatever later ones have said
+            if name.key in shown or row.test:
+                shown[name.key] = Shown(name.key, name.type, name.id, data, False)
+    return {
+        **row._asdict(),
+        **json.loads(row.origin),
+        "payload": naming.payload_of(row),
+        "history": [json.loads(line) for line in row.history.splitlines()],
+        "resources": list(shown.values()),
+        "wait": waits.of_event(row) if row.state == "pending" else None,
+    }
 
 
-def replay(filter: Filter) -> Iterator[int]:
-    """Fetch and handle the events again, from the first attempt. Yields how many each batch held."""
-    now = times.now()
-    yield from _reset(filter, state="pending", step="fetch", due_at=now, fresh_after=now, attempts=0)
-    for source in settings().sources.values():  # only now, so that they are handled oldest first
-        queue.enqueue("fetch", source)
-
-
-def discard(filter: Filter) -> Iterator[int]:
-    """Drop the events and their history. Yields how many each batch held."""
-    return _reset(filter, state=DISCARDED, step=None, due_at=None, body=b"", origin="{}", history="", subject=None)
+def matched_as(filter: Filter, summary: Row) -> str:
+    """What in the event a search found, for whoever is about to act on it."""
+    text, row = filter.find or (filter.resource or "").partition(":")[2], get(summary.id)
+    if not (text and row):
+        return ""
+    found = sorted(f"{name.type} {name.id}" for name in naming.of_event(row).all() if name.id == text)
+    own = {"its id": str(row.id), "its key": row.key} if filter.find else {}
+    return ", ".join([*(what for what, value in own.items() if value == text), *found]) or "its subject or key"
 
 
 def lock(connection: sa.Connection, where: Iterable[sa.ColumnElement[bool]], columns: Iterable[Any]) -> list[Row]:
     """Lock events and read them, oldest first. SQLite has no FOR UPDATE, so this is an update that changes nothing."""
     statement = sa.update(events).where(*where).values(test=events.c.test).returning(*columns)
     return sorted(connection.execute(statement), key=lambda event: event.id)
-
-
-def _reset(filter: Filter, state: str, **values: object) -> Iterator[int]:
-    # Clearing the claim keeps an attempt that is under way from committing.
-    values |= {"state": state, "claim": None, "lease_until": None, "error": None, "calls": None}
-    for batch in pages(filter):
-        chosen = [events.c.id.in_([row.id for row in batch]), *Filter(state=filter.state).conditions()]
-        with db.engine.begin() as connection:
-            rows = lock(connection, chosen, events.c["id", "provider", "source", "state"])
-            ids, changes = [row.id for row in rows], counts.Changes()
-            connection.execute(sa.update(events).where(events.c.id.in_(ids)).values(values))
-            connection.execute(sa.delete(event_resources).where(event_resources.c.event_id.in_(ids)))
-            for row in rows:
-                changes.update(counts.moved(row.provider, row.source, row.state, state))
-            counts.add(connection, changes)
-        yield len(rows)
 
 
 def _ids_matching(text: str) -> sa.CompoundSelect[Any]:
@@ -159,7 +166,26 @@ def _ids_matching(text: str) -> sa.CompoundSelect[Any]:
     return sa.union(
         sa.select(found.c.id).where(found.c.id.in_(ours)),
         sa.select(found.c.id).where(found.c.digest.in_(digests)),
+        sa.select(found.c.id).where(found.c.other_digest.in_(digests)),
         sa.select(found.c.id).where(found.c.subject == short(text), found.c.due_at.is_not(None)),
         sa.select(found.c.id).where(found.c.subject == short(text), found.c.lease_until.is_not(None)),
         sa.select(event_resources.c.event_id).where(event_resources.c.resource_id == short(text)),
     )
+
+
+def _ids_naming(resource: str) -> list[int]:
+    """A fetch records which resources an event names. Where none has finished, the body is read."""
+    type, _, id = resource.partition(":")
+    names = {resources.Name(provider, source, type, id) for provider, source in known_sources()}
+    links = sa.select(event_resources.c.event_id).where(event_resources.c.resource_id == short(id))
+    fields = sa.select(*events.c["id", "provider", "source", "type", "body"])
+    with db.engine.connect() as connection:
+        found = set(connection.scalars(links.where(event_resources.c.resource_key.in_([name.key for name in names]))))
+        unfetched = (
+            events.c.state.in_(["pending", "failed"]),
+            events.c.id.in_(links.where(event_resources.c.resource_key == "")),
+        )
+        for which in unfetched:
+            rows = connection.execute(fields.where(which).execution_options(yield_per=100))
+            found.update(row.id for row in rows if row.id not in found and names & naming.of_event(row).all())
+    return sorted(found)

@@ -12,12 +12,13 @@ import sqlalchemy as sa
 from limits import RateLimitItemPerSecond
 
 from app import rates
+from app.config import Source, settings
+from app.lib import logs
 from app.lib.streams import MIB
 from app.lib.text import digest
 from app.models import Row, db, rejections
-from app.providers import PROVIDERS
-from app.providers.base import Delivery, Refusal
-from app.store import bulk
+from app.providers.base import Delivery, Refusal, provider_of
+from app.store import bulk, events
 from app.store.verdict import Verdict
 
 UNSIGNED_ROWS = 500
@@ -46,7 +47,7 @@ def keep(connection: sa.Connection, verdicts: list[Verdict]) -> None:
 
 
 def recent(limit: int | None, before: int | None = None) -> Sequence[Row]:
-    columns = [column for column in rejections.c if column.name not in ("body", "headers")]
+    columns = [column for column in rejections.c if column.name not in ("body", "headers", "url")]
     query = sa.select(*columns).order_by(rejections.c.id.desc()).limit(limit)
     with db.engine.connect() as connection:
         return connection.execute(query.where(rejections.c.id < before) if before else query).all()
@@ -57,29 +58,62 @@ def get(id: int) -> Row | None:
         return connection.execute(sa.select(rejections).where(rejections.c.id == id)).first()
 
 
-def forget(id: int) -> None:
+def forget(ids: Sequence[int]) -> int:
     with db.engine.begin() as connection:
-        connection.execute(sa.delete(rejections).where(rejections.c.id == id))
+        return connection.execute(sa.delete(rejections).where(rejections.c.id.in_(ids))).rowcount
+
+
+def unsigned() -> list[int]:
+    with db.engine.connect() as connection:
+        return list(connection.scalars(sa.select(rejections.c.id).where(~rejections.c.signed)))
+
+
+def dismiss(ids: Sequence[int]) -> int:
+    if count := forget(ids):
+        logs.info("dismiss", count=count, refusals=logs.span_of(sorted(ids)))
+    return count
+
+
+def redact(id: int, body: bytes | None, signed: bool) -> None:
+    """Replace its body. The fingerprint stays, so a repeat of the request is only counted."""
+    values: dict[str, object] = {"body": body, "redacted": True, "signed": signed}
+    values |= {} if body else {"headers": {}, "url": None, "size": 0}
+    with db.engine.begin() as connection:
+        connection.execute(sa.update(rejections).where(rejections.c.id == id).values(values))
+
+
+def only_refused() -> dict[Source, bool]:
+    """Each source that has had no event since a signature failed to match, and whether it ever had one."""
+    query = sa.select(*rejections.c["provider", "source"], sa.func.max(rejections.c.last_at))
+    query = query.where(~rejections.c.signed, rejections.c.reason == "bad_signature")
+    with db.engine.connect() as connection:
+        rows = connection.execute(query.group_by(*rejections.c["provider", "source"])).all()
+    refused = {source: at for *key, at in rows if (source := settings().sources.get(tuple(key)))}
+    latest = {source: events.latest(source) for source in refused}
+    return {source: bool(last) for source, last in latest.items() if not last or last.received_at < refused[source]}
 
 
 def _row(delivery: Delivery, signed: bool, refusals: list[Refusal]) -> dict[str, Any]:
     source, reason = delivery.source, refusals[0].reason
     whole = signed or (reason != "too_large" and len(delivery.body) <= UNSIGNED_BODY)
     # A valid signature can be respelt without end, so it does not make a signed request a new one.
-    names = PROVIDERS[source.provider].header_names(source)[1 if signed else 0 :]
+    provider = provider_of(source)
+    headers = [] if signed else [provider.signature_in(delivery)]
+    headers += map(delivery.header, provider.header_names(source)[1:])
     more = f" {len(refusals) - 1} more in the batch were {reason} too." if refusals[1:] else ""
     return {
-        "fingerprint": digest(str(source), reason, delivery.body, *map(delivery.header, names)),
+        "fingerprint": digest(str(source), reason, delivery.body, *headers),
         "provider": source.provider,
         "source": source.name,
         "reason": reason,
         "detail": refusals[0].detail + more,
         "signed": signed,
-        "size": len(json.dumps(delivery.headers)) + (len(delivery.body) if whole else 0),
+        "size": len(json.dumps(delivery.headers)) + len(delivery.url) + (len(delivery.body) if whole else 0),
         "seen": 1,
         "received_at": delivery.received_at,
         "last_at": delivery.received_at,
         "headers": delivery.headers,
+        "url": delivery.url,
         "body": delivery.body if whole else None,
     }
 

@@ -1,6 +1,6 @@
 """One copy of each fetched resource. The fetch that began last wins, and a delete erases it."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -8,6 +8,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from app.config import Source
 from app.lib import times
 from app.lib.streams import LARGE
 from app.lib.text import digest
@@ -15,19 +16,13 @@ from app.models import Row, db, event_resources, resources
 from app.store import bulk
 from app.store.database import single_statement
 
-_GONE = resources.c.deleted > resources.c.created
-_WITHOUT_FILE = [column for column in resources.c if column.name != "file"]
-_BY_KEY = sa.select(*_WITHOUT_FILE).where(resources.c.key.in_(sa.bindparam("keys", expanding=True)))
-_OF_EVENTS = (
-    sa.select(
-        *resources.c["key", "type", "id"], resources.c.file.is_not(None).label("has_file"), event_resources.c.event_id
-    )
-    .join(event_resources, event_resources.c.resource_key == resources.c.key)
-    .where(event_resources.c.event_id.in_(sa.bindparam("ids", expanding=True)), resources.c.data.is_not(None))
-    .order_by(event_resources.c.position)
-)
-_SMALL_DATA = sa.case((sa.func.length(resources.c.data) <= LARGE, resources.c.data)).label("data")
-_WITH_DATA = {False: _OF_EVENTS.add_columns(resources.c.data), True: _OF_EVENTS.add_columns(_SMALL_DATA)}
+_DELETED = resources.c.deleted > resources.c.created
+_ERASED = resources.c.data.is_(None) & resources.c.as_of.is_not(None)
+_AMONG = resources.c.key.in_(sa.bindparam("keys", expanding=True))
+_FACTS = [*(c for c in resources.c if c.name not in ("data", "file")), resources.c.file.is_not(None).label("has_file")]
+_BY_KEY = sa.select(*_FACTS, resources.c.data).where(_AMONG)
+_IS_SMALL = sa.func.length(resources.c.data) <= LARGE // 10
+_SMALL_BY_KEY = sa.select(*_FACTS, sa.case((_IS_SMALL, resources.c.data)).label("data")).where(_AMONG)
 
 
 @dataclass(frozen=True)
@@ -36,6 +31,10 @@ class Name:
     source: str
     type: str
     id: str
+
+    @classmethod
+    def at(cls, source: Source, type: str, id: str) -> "Name":
+        return cls(source.provider, source.name, type, id)
 
     @cached_property
     def key(self) -> str:
@@ -49,6 +48,7 @@ class Copy:
     as_of: datetime
     file: bytes | None = None
     owner: Name | None = None
+    serves_up_to: int | None = None  # every event up to this one was received before the fetch began
 
 
 @dataclass(frozen=True)
@@ -67,12 +67,11 @@ class Mark:
         return cls(name, deleted=order) if change == "delete" else cls(name, created=order)
 
 
-def look_up(wanted: list[list[Name]]) -> list[dict[str, Row]]:
-    """The stored rows for each list of names, by key."""
-    keys = [[name.key for name in names] for names in wanted]
+def look_up(*names: Name, only_small: bool = False) -> dict[str, Row]:
+    """The stored rows, by key. With `only_small`, a large one comes with None for its data."""
     with single_statement() as connection:
-        rows = {row.key: row for row in connection.execute(_BY_KEY, {"keys": [key for own in keys for key in own]})}
-    return [{key: rows[key] for key in own if key in rows} for own in keys]
+        rows = connection.execute(_SMALL_BY_KEY if only_small else _BY_KEY, {"keys": [name.key for name in names]})
+        return {row.key: row for row in rows}
 
 
 def file(key: str) -> bytes | None:
@@ -80,15 +79,25 @@ def file(key: str) -> bytes | None:
         return connection.scalar(sa.select(resources.c.file).where(resources.c.key == key))
 
 
-def of_events(connection: sa.Connection, ids: list[int], only_small: bool = False) -> dict[int, list[Row]]:
-    """The stored copies of each event's resources, in the order that its provider named them.
+def of_event(connection: sa.Connection, id: int) -> Sequence[Row]:
+    """The stored copies of an event's resources, in the order that its provider named them."""
+    link = event_resources.c
+    query = sa.select(*_FACTS, resources.c.data).join(event_resources, link.resource_key == resources.c.key)
+    query = query.where(link.event_id == id, link.position >= 0, resources.c.data.is_not(None))
+    return connection.execute(query.order_by(link.position)).all()
 
-    With `only_small`, a large copy comes with None for its data.
-    """
-    found: dict[int, list[Row]] = {id: [] for id in ids}
-    for row in connection.execute(_WITH_DATA[only_small], {"ids": ids}):
-        found[row.event_id].append(row)
-    return found
+
+def owned_by(owner: Name) -> list[Name]:
+    query = sa.select(*resources.c["provider", "source", "type", "id"]).where(resources.c.owner == owner.key)
+    with db.engine.connect() as connection:
+        return [Name(*row) for row in connection.execute(query) if row.id]
+
+
+def gone(connection: sa.Connection, keys: Collection[str]) -> set[str]:
+    """Those of the keys that the provider has deleted."""
+    pages = (list(keys)[start : start + 5000] for start in range(0, len(keys), 5000))
+    query = sa.select(resources.c.key).where(_AMONG, _DELETED)
+    return {key for page in pages for key in connection.scalars(query, {"keys": page})}
 
 
 def save(connection: sa.Connection, copies: Iterable[Copy], marks: Iterable[Mark]) -> None:
@@ -102,13 +111,25 @@ def save(connection: sa.Connection, copies: Iterable[Copy], marks: Iterable[Mark
         rows = [_row(mark.name, deleted=mark.deleted, created=mark.created) for _, mark in sorted(marked.items())]
         bulk.insert(connection, resources, rows, _keeping_newest_marks)
     rows = [
-        _row(copy.name, data=copy.data, file=copy.file, as_of=copy.as_of, owner=copy.owner and copy.owner.key)
-        for _, copy in sorted(newest.items())
+        _row(c.name, data=c.data, file=c.file, as_of=c.as_of, owner=c.owner and c.owner.key)
+        | {"serves_up_to": c.serves_up_to}
+        for _, c in sorted(newest.items())
     ]
     if rows:
         bulk.insert(connection, resources, rows, _keeping_newest_copy)
     if marked:
-        _erase(connection, list(marked))
+        _carry_out_deletes(connection, list(marked))
+
+
+def erase(names: Collection[Name]) -> None:
+    """Store an empty copy of each, dated now. No fetch that is under way can then replace it."""
+    empty = {"id": "", "data": None, "file": None, "as_of": times.now(), "owner": None, "serves_up_to": None}
+    with db.engine.begin() as connection:
+        rows = [_row(name) | empty for name in sorted(names, key=lambda name: name.key)]
+        bulk.insert(connection, resources, rows, _keeping_newest_copy)
+        keys = [name.key for name in names]  # a deleted one takes no copy, and its id may be an email address
+        connection.execute(sa.update(resources).where(_AMONG).values(id="", data=None, file=None), {"keys": keys})
+        _carry_out_deletes(connection, keys)
 
 
 def _row(name: Name, **more: object) -> dict[str, object]:
@@ -124,14 +145,20 @@ def _keeping_newest_marks(insert: bulk.Insert) -> sa.Executable:
 
 def _keeping_newest_copy(insert: bulk.Insert) -> sa.Executable:
     old, new = resources.c, insert.excluded
-    changes: dict[str, Any] = {name: new[name] for name in ("data", "file", "as_of", "touched_at")}
+    changes: dict[str, Any] = {c: new[c] for c in ("id", "data", "file", "as_of", "serves_up_to", "touched_at")}
     changes["owner"] = sa.func.coalesce(new.owner, old.owner)
-    newer = sa.or_(old.as_of.is_(None), old.as_of <= new.as_of)
-    return insert.on_conflict_do_update(index_elements=["key"], set_=changes, where=newer & ~_GONE)
+    clock_stepped_back = old.data.is_not(None) & (old.as_of > new.touched_at)
+    newer = old.as_of.is_(None) | (old.as_of <= new.as_of) | clock_stepped_back
+    return insert.on_conflict_do_update(index_elements=["key"], set_=changes, where=newer & ~_DELETED)
 
 
-def _erase(connection: sa.Connection, keys: list[str]) -> None:
-    if gone := connection.scalars(sa.select(resources.c.key).where(resources.c.key.in_(keys), _GONE)).all():
-        erase = sa.update(resources).values(data=None, file=None, as_of=None, touched_at=times.now())
-        connection.execute(erase.where(resources.c.key.in_(gone)))
-        connection.execute(erase.where(resources.c.owner.in_(gone)).values(deleted=times.iso(times.now())))
+def _carry_out_deletes(connection: sa.Connection, keys: list[str]) -> None:
+    """Empty those that are deleted, and what belongs to any that is deleted or erased."""
+    empty = sa.update(resources).values(data=None, file=None, as_of=None, touched_at=times.now())
+    found = sa.select(resources.c.key, resources.c.as_of, _DELETED).where(_AMONG, _DELETED | _ERASED)
+    for key, erased_at, deleted in connection.execute(found, {"keys": keys}).all():
+        if deleted:
+            connection.execute(empty.where(resources.c.key == key))
+            connection.execute(empty.where(resources.c.owner == key).values(deleted=times.iso(times.now())))
+        else:
+            connection.execute(empty.where(resources.c.owner == key, resources.c.as_of < erased_at))

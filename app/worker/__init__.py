@@ -1,5 +1,5 @@
-"""`receiver worker`: claim, fetch, handle, retry, sweep.
+"""From a stored event to its handlers.
 
-supervisor.py starts the processes, and process.py makes each an RQ worker. Their jobs are
-fetch.py and handle.py, which take and settle events through claims.py.
+dispatch.py queues the ids of events that are due, and job.py is the RQ job that takes them.
+It calls claims.py, fetch.py and handle.py, in that order. pool.py is `receiver worker`.
 """

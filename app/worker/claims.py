@@ -1,152 +1,158 @@
-"""Who is working on which event, and how each attempt ends.
+"""Who is working on which events.
 
-One conditional update takes an event, under a token and a lease. Every later write names
-that token, so a worker whose claim was taken away can no longer commit.
+One conditional update takes them, under a token and a lease. Every later write names that
+token, so a worker whose claim was taken away can no longer commit.
 """
 
-import json
-import random
+import threading
+import time
 import uuid
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Self
 
 import sqlalchemy as sa
+from flask import current_app
+from flask.ctx import AppContext
 
-from app import queue
 from app.config import Source, settings
 from app.lib import logs, times
-from app.lib.text import clip, digest
 from app.models import Row, db, events
-from app.store import counts
-from app.store.database import on_postgresql, process_name, single_statement
-from app.worker import claim_sql
+from app.store.database import describe, process_name, single_statement, take_turn
+from app.worker.dispatch import dispatch, due_by
+from app.worker.fetcher import Fetcher
 
-Claimed = Row
-held: dict[int, str] = {}  # the claims that this process is working on: event id to token
-
-
-@dataclass
-class Ending:
-    """How one attempt went."""
-
-    outcome: str = "done"  # or "superseded", or "error"
-    error: str | None = None
-    detail: str | None = None
-    logged_error: str | None = None  # where the full text might quote a payload
-    calls: list[dict[str, Any]] = field(default_factory=list)
-    ms: int = 0
-
-    @classmethod
-    def superseded(cls) -> "Ending":
-        return cls("superseded", detail="A higher revision had been handled, so no handler ran.")
+TURN_SECONDS = 1  # for which a job goes on starting handlers
+_IDS: sa.BindParameter[list[int]] = sa.bindparam("ids", expanding=True)
+_TOKEN: sa.BindParameter[str] = sa.bindparam("token")
+_other = events.alias("other")
 
 
-def take(step: str, source: Source, limit: int) -> Sequence[Claimed]:
-    """Claim the source's longest-waiting events. The caller must `drop` each."""
-    values = {"step": step, "provider": source.provider, "source": source.name, "limit": limit, "now": times.now()}
-    values |= {"token": f"{process_name()}:{uuid.uuid4().hex[:12]}", "until": _lease_end()}
-    try:
-        with db.engine.begin() as connection:
-            if on_postgresql():
-                connection.execute(claim_sql.PREPARE_POSTGRESQL)
-            claimed = connection.execute(claim_sql.claim(step, on_postgresql()), values).all()
-    except sa.exc.IntegrityError:  # another worker began handling the same subject this instant
-        return []
-    held.update({event.id: event.claim for event in claimed})
-    return sorted(claimed, key=lambda event: event.id)
+def _first_other(column: str, by: str, *where: sa.ColumnElement[bool]) -> sa.ScalarSelect[object]:
+    """Among the other events about the same subject."""
+    same = (_other.c[name] == events.c[name] for name in ("subject", "provider", "source"))
+    query = sa.select(_other.c[column]).where(*same, _other.c[by].is_not(None), *where)
+    return query.order_by(_other.c[by], _other.c.id).limit(1).scalar_subquery()
 
 
-def drop(event: Claimed) -> None:
-    """Stop renewing. If the claim was not settled, it lapses and the sweep recovers the event."""
-    if held.get(event.id) == event.claim:
-        del held[event.id]
+_AHEAD = sa.tuple_(_other.c.due_at, _other.c.id) < sa.tuple_(events.c.due_at, events.c.id)
+_TAKE = (
+    sa.update(events)
+    .where(
+        events.c.id.in_(_IDS),
+        events.c.claim.is_(None),
+        (events.c.due_at <= sa.bindparam("due")).is_(True),  # IS TRUE keeps planners off the index of all that is due
+        _first_other("id", "lease_until", _other.c.claim != _TOKEN).is_(None),  # nobody else has its subject
+        _first_other("id", "due_at", _AHEAD, _other.c.id.not_in(_IDS)).is_(None),  # and none is ahead of it
+    )
+    .values(claim=_TOKEN, lease_until=sa.bindparam("until"), step="fetch")
+    .values(fresh_after=events.c.due_at, due_at=sa.null())
+    .returning(events)
+)
+# What waits behind a held event is held with it, or it would clog the front of the line.
+_HOLD_FOLLOWERS = (
+    sa.update(events).where(events.c.id.in_(_IDS), _first_other("held", "due_at", _AHEAD)).values(held=True)
+)
+_OURS = events.c.claim == _TOKEN
+_RELEASE = (
+    sa.update(events)
+    .where(events.c.id.in_(_IDS), _OURS)
+    .values(claim=sa.null(), lease_until=sa.null(), due_at=sa.func.coalesce(events.c.due_at, events.c.fresh_after))
+)
 
 
-def renew() -> None:
-    if mine := held.copy():
-        ours = sa.select(events.c.id).where(events.c.id.in_(mine), events.c.claim.in_(set(mine.values())))
-        ours = ours.with_for_update(skip_locked=True, key_share=True)
-        with db.engine.begin() as connection:
-            connection.execute(sa.update(events).where(events.c.id.in_(ours)).values(lease_until=_lease_end()))
-
-
-def body_of(event: Claimed) -> bytes:
-    """Large bodies are left out of a claim, so that a batch of them is not all in memory at once."""
-    if event.body is not None:
-        return bytes(event.body)
-    with db.engine.connect() as connection:
-        return bytes(connection.execute(sa.select(events.c.body).where(events.c.id == event.id)).scalar_one())
-
-
-def superseded(claimed: Sequence[Claimed]) -> set[int]:
-    """Those whose subject has had a higher revision handled."""
-    if not (ids := [event.id for event in claimed if event.revision is not None]):
-        return set()
+def source_of(ids: list[int]) -> Source | None:
     with single_statement() as connection:
-        return set(connection.scalars(claim_sql.SUPERSEDED, {"ids": ids}))
+        row = connection.execute(
+            sa.select(*events.c["provider", "source"]).where(events.c.id.in_(ids)).limit(1)
+        ).first()
+    return settings().sources.get((row.provider, row.source)) if row else None
 
 
-def release(connection: sa.Connection, changes: list[tuple[Claimed, dict[str, object]]]) -> None:
-    """Put events back in line with no attempt counted: in their old place, unless a change says otherwise."""
-    if changes:
-        rows = [{**_whose(event), "due_at": event.fresh_after, **change} for event, change in changes]
-        connection.execute(_RELEASE, rows)
+def in_line_order(claimed: Sequence[Row]) -> list[Row]:
+    return sorted(claimed, key=lambda event: (event.fresh_after, event.id))
 
 
-def settle(connection: sa.Connection, event: Claimed, ending: Ending) -> str:
-    """End the attempt. Returns done, superseded, retry or failed; or "lapsed", and then do not commit."""
-    number, schedule = event.attempts + 1, settings().retry_schedule
-    error = ending.error and clip(settings().redact(ending.error), 1000)
-    outcome = ending.outcome if ending.outcome != "error" else "retry" if number <= len(schedule) else "failed"
-    if outcome == "retry":
-        # Events about one subject get the same jitter, so that they keep their order and share a call.
-        delay = schedule[number - 1] * random.Random(digest(f"{event.subject or event.id} {number}")).uniform(1, 1.2)
-        after: dict[str, object] = {"due_at": times.now() + timedelta(seconds=delay)}
-    else:
-        after = {"state": outcome, "step": None}
-    record = {"number": number, "step": event.step, "outcome": outcome, "ended_at": times.iso(times.now())}
-    record |= {"ms": ending.ms, "calls": [*(event.calls or []), *ending.calls], "error": error}
-    record["detail"] = ending.detail and settings().redact(ending.detail)[-10_000:]
-    after |= {"attempts": number, "error": error, "calls": None, "line": json.dumps(record) + "\n"}
-    if not connection.execute(_SETTLE, {**_whose(event), **after}).rowcount:
-        return "lapsed"
-    if outcome != "retry":
-        counts.add(connection, counts.moved(event.provider, event.source, "pending", outcome))
-    return outcome
+def release(connection: sa.Connection, claimed: Sequence[Row], **changes: object) -> None:
+    """Back to their old places in line, with no attempt counted. All are of one claim."""
+    if claimed:
+        connection.execute(_RELEASE.values(changes), {"ids": [each.id for each in claimed], "token": claimed[0].claim})
 
 
-def log_attempt(event: Claimed, outcome: str, ending: Ending) -> None:
-    error = ending.logged_error or (ending.error and settings().redact(ending.error))
-    where = {"source": f"{event.provider}/{event.source}", "event": event.id, "type": event.type}
-    logs.info("attempt", **where, number=event.attempts + 1, outcome=outcome, error=error, ms=ending.ms)
-
-
-def next_due(step: str, source: Source, after: datetime | None = None) -> datetime | None:
-    line = (events.c.step == step) & (events.c.provider == source.provider) & (events.c.source == source.name)
-    waiting = events.c.due_at > after if after else events.c.due_at.is_not(None)
-    with single_statement() as connection:
-        return connection.scalar(sa.select(events.c.due_at).where(line, waiting).order_by(events.c.due_at).limit(1))
-
-
-def set_alarm(step: str, source: Source, after: datetime) -> None:
-    """Have a job queued when the next waiting event comes due."""
-    if due := next_due(step, source, after):
-        queue.enqueue_at(step, source, due)
-
-
-def _lease_end() -> datetime:
+def lease_end() -> datetime:
     return times.now() + timedelta(seconds=settings().lease_seconds)
 
 
-def _whose(event: Claimed) -> dict[str, object]:
-    return {"event_id": event.id, "token": event.claim}
+class Claim:
+    """Those of a job's events that could be taken. A thread renews their lease for the length of the block."""
 
+    def __init__(self, source: Source, ids: list[int]) -> None:
+        self.source, self.token = source, f"{process_name()}:{uuid.uuid4().hex[:12]}"
+        with db.engine.begin() as connection:
+            self.events = in_line_order(self._take(connection, ids))
+            self.newest_id: int = connection.scalar(sa.select(sa.func.max(events.c.id))) or 0
+        self._waiting: deque[Fetcher] = deque()  # for their handlers
+        self._ended, self._turn_ends = threading.Event(), float("inf")
 
-_RELEASE = (
-    sa.update(events)
-    .where(events.c.id == sa.bindparam("event_id"), events.c.claim == sa.bindparam("token"))
-    .values(claim=sa.null(), lease_until=sa.null())
-)
-_SETTLE = _RELEASE.values(history=events.c.history + sa.bindparam("line"))
+    def __enter__(self) -> Self:
+        self._keeper = threading.Thread(target=self._keep, args=[current_app.app_context()], daemon=True)
+        self._keeper.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._ended.set()
+        self._keeper.join()
+        with db.engine.begin() as connection:
+            self._give_back(connection)
+
+    def one_by_one(self, fetched: Sequence[Fetcher]) -> Iterator[Fetcher]:
+        """For one turn. If a handler is slow or hangs, the rest are handed back for other processes to take."""
+        self._waiting, self._turn_ends = deque(fetched), time.monotonic() + TURN_SECONDS
+        return self._emptying()
+
+    def _take(self, connection: sa.Connection, ids: list[int]) -> Sequence[Row]:
+        take_turn(connection, str(self.source))  # so that two claims cannot each miss the other
+        values = {"ids": ids, "token": self.token, "until": lease_end(), "due": due_by(self.source)}
+        taken = connection.execute(_TAKE, values).all()
+        if left := list(set(ids) - {event.id for event in taken}):
+            connection.execute(_HOLD_FOLLOWERS, {"ids": left})
+        if moving := {event.subject for event in taken if event.held and event.subject}:
+            followers = events.c.subject.in_(moving), events.c.due_at.is_not(None), events.c.held
+            connection.execute(sa.update(events).where(*followers).values(held=False))
+        return taken
+
+    def _give_back(self, connection: sa.Connection) -> None:
+        release(connection, self.events)
+
+    def _emptying(self) -> Iterator[Fetcher]:
+        """Two threads may do this at once, and each event goes to only one."""
+        with suppress(IndexError):
+            while True:
+                yield self._waiting.popleft()
+
+    def _keep(self, context: AppContext) -> None:
+        with context:
+            renewed = time.monotonic()
+            while not self._ended.wait(0.1):
+                try:
+                    if self._waiting and time.monotonic() > self._turn_ends:
+                        self._hand_back()
+                    if time.monotonic() > renewed + min(settings().lease_seconds / 4, 2):
+                        renewed = time.monotonic()
+                        self._renew()
+                except sa.exc.SQLAlchemyError as error:
+                    logs.warning("renew", problem=describe(error))
+
+    def _hand_back(self) -> None:
+        rest = [fetcher.event for fetcher in self._emptying()]
+        with db.engine.begin() as connection:
+            release(connection, rest)
+        dispatch(self.source)
+
+    def _renew(self) -> None:
+        ours = sa.select(events.c.id).where(events.c.id.in_([event.id for event in self.events]), _OURS)
+        renew = sa.update(events).where(events.c.id.in_(ours.with_for_update(skip_locked=True, key_share=True)))
+        with db.engine.begin() as connection:
+            connection.execute(renew.values(lease_until=lease_end()), {"token": self.token})

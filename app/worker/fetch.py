@@ -1,168 +1,123 @@
-"""The fetch job: get each event's resources, store them, and pass the event on to be handled.
-
-The job starts a thread for each event and returns without waiting for any API. Each source
-has threads of its own, so a slow one delays no other.
-"""
+"""The first half of a job: fetch for its events in a pool of threads, and store what came."""
 
 import functools
-import threading
-import traceback
-from collections import defaultdict
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
-from dataclasses import dataclass, field
-from datetime import timedelta
+import time
+from collections.abc import Collection, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import sqlalchemy as sa
 from flask import current_app
 from flask.ctx import AppContext
 
-from app import queue, rates
-from app.config import Source, settings
-from app.lib import logs, strict_json, times
-from app.lib.batcher import Batcher
+from app.handlers import needs_of
+from app.lib import stop, times
 from app.lib.text import short
-from app.models import Row, db, event_resources
-from app.providers import PROVIDERS
-from app.providers.api import ApiError
+from app.models import DISCARDED, Row, db, event_resources, events
+from app.providers.api import TooManyRequests
+from app.rates import Paused
 from app.store import bulk, counts, resources
-from app.store.database import describe
-from app.worker import claims
-from app.worker.claims import Claimed, Ending
-from app.worker.fetcher import Fetcher
-
-THREADS = 32
-
-
-@dataclass
-class _Lane:
-    """One source's threads."""
-
-    pool: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(THREADS))
-    in_flight: set[Fetcher] = field(default_factory=set)
-    one_large_event: threading.Lock = field(default_factory=threading.Lock)
+from app.store.database import take_write_lock
+from app.store.resources import Copy
+from app.worker import claims, endings
+from app.worker.claims import Claim
+from app.worker.dispatch import MAX_EVENTS
+from app.worker.endings import Ending
+from app.worker.fetcher import Fetcher, Shared
+from app.worker.revisions import Revisions
 
 
-_lanes: defaultdict[Source, _Lane] = defaultdict(_Lane)
-
-
-def run(provider: str, name: str) -> None:
-    if not (source := settings().sources.get((provider, name))):
-        return
-    now, lane = times.now(), _lanes[source]
-    if paused := rates.current_pause(source):
-        queue.enqueue_at("fetch", source, now + timedelta(seconds=paused.seconds))
-        return
-    if (room := THREADS - len(lane.in_flight)) < THREADS // 4:
-        return  # too little to be worth a claim, and each finished fetch queues this job again
-    claimed = claims.take("fetch", source, room)
-    try:
-        superseded = claims.superseded(claimed)
-    except sa.exc.SQLAlchemyError:  # here it only saves calls; the handle job asks again
-        superseded = set()
-    for event in claimed:
-        fetcher = Fetcher(source, event, _looking_up().submit)
-        fetcher.ending = Ending.superseded() if event.id in superseded else None
-        lane.in_flight.add(fetcher)
-        lane.pool.submit(_fetch, current_app.app_context(), fetcher)
-    if len(claimed) < room:
-        claims.set_alarm("fetch", source, after=now)
-
-
-def wait_for_threads() -> None:
-    for lane in _lanes.values():
-        lane.pool.shutdown()
-
-
-# The threads share their trips to the database.
-
-
-@functools.cache
-def _looking_up() -> Batcher[list[resources.Name], dict[str, Row]]:
-    return Batcher(current_app.app_context(), resources.look_up)
-
-
-@functools.cache
-def _saving() -> Batcher[Fetcher, None]:
-    return Batcher(current_app.app_context(), _save)
-
-
-def _fetch(context: AppContext, fetcher: Fetcher) -> None:
-    with context:
-        try:
-            if not fetcher.ending:
-                _ask_provider(fetcher)
-            _saving().submit(fetcher).result()
-        except Exception as error:  # its claim will lapse
-            logs.warning("fetch", source=fetcher.source, event=fetcher.event.id, problem=describe(error))
-            _lanes[fetcher.source].in_flight.discard(fetcher)
-        finally:
-            claims.drop(fetcher.event)
-
-
-def _ask_provider(fetcher: Fetcher) -> None:
-    event = fetcher.event
-    try:
-        with _lanes[fetcher.source].one_large_event if event.body is None else nullcontext():
-            PROVIDERS[event.provider].fetch(event.type, strict_json.loads(claims.body_of(event)), fetcher)
-    except rates.Paused:
-        fetcher.paused = True
-    except ApiError as error:
-        fetcher.ending = Ending("error", str(error))
-    except Exception as error:
-        fetcher.ending = Ending("error", describe(error), traceback.format_exc(), type(error).__name__)
-
-
-def _save(group: list[Fetcher]) -> list[None]:
-    group = sorted(group, key=lambda fetcher: fetcher.event.id)
-    ended = [(fetcher, fetcher.ending) for fetcher in group if fetcher.ending]
+def for_claim(claim: Claim, revisions: Revisions) -> list[Fetcher]:
+    """Returns the events that can go on to their handlers, each with what was found for it."""
+    if not claim.events:
+        return []
+    time.sleep(min(max((claim.events[-1].fresh_after - times.now()).total_seconds(), 0), 1))  # see `due_by`
+    shared, fetchers = Shared(claim.newest_id, store_now), []
+    for event in claim.events:
+        needs = frozenset() if revisions.supersede(event) else needs_of(event.provider, event.type)
+        fetchers.append(Fetcher(claim.source, event, shared, needs))
+    # A first pass with no calls shows which stored copies to look for, so that one query finds them.
+    callers = [each.event for each in fetchers if each.needs != frozenset() and each.provider.resource_types]
+    shared.look_up(name for event in callers for name in Fetcher(claim.source, event, shared, frozenset()).run().all())
+    in_threads(fetchers, MAX_EVENTS)  # all at once, so that an API that hangs costs one call's deadline
     with db.engine.begin() as connection:
-        copies = [copy for fetcher in group for copy in fetcher.copies.values()]
-        resources.save(connection, copies, [mark for fetcher in group for mark in fetcher.marks])
-        _link(connection, group)
-        _pass_on(connection, [fetcher for fetcher in group if not fetcher.ending])
-        outcomes = []
-        for fetcher, ending in ended:
-            ending.calls, ending.ms = fetcher.api.calls, times.ms_since(fetcher.started)
-            outcomes.append(claims.settle(connection, fetcher.event, ending))
-        counts.add(connection, counts.Changes(_call_counts(group)))
-    for (fetcher, ending), outcome in zip(ended, outcomes, strict=True):
-        claims.log_attempt(fetcher.event, outcome, ending)
-    for fetcher in group:
-        _lanes[fetcher.source].in_flight.discard(fetcher)  # before the next job looks for room
-    for source in {fetcher.source for fetcher in group}:
-        queue.enqueue("handle", source)
-        queue.enqueue("fetch", source)
-    return [None] * len(group)
+        save(connection, fetchers)
+        ready, to_log = _set_aside(connection, fetchers)
+        gone = resources.gone(connection, {name.key for fetcher in ready for name in fetcher.found})
+    for line in to_log:
+        endings.log(*line)
+    for fetcher in ready:  # a delete may have arrived during the fetch
+        fetcher.found = {name: copy for name, copy in fetcher.found.items() if name.key not in gone}
+    return ready
 
 
-def _link(connection: sa.Connection, group: list[Fetcher]) -> None:
-    links = []
-    for fetcher in group:
-        named = [(name.key, short(name.id)) for name in fetcher.names]
-        if not named and fetcher.event.subject:  # a delete fetches nothing, but a search should find it
-            named = [("", fetcher.event.subject)]
-        for position, (key, id) in enumerate(named):
-            links.append({"event_id": fetcher.event.id, "resource_key": key, "resource_id": id, "position": position})
-    if links:
+def in_threads(fetchers: list[Fetcher], threads: int) -> None:
+    wait([_pool(threads).submit(_in_context, current_app.app_context(), fetcher) for fetcher in fetchers])
+
+
+def save(connection: sa.Connection, fetchers: Collection[Fetcher]) -> None:
+    wanted = _still_stored(connection, fetchers)
+    real = [fetcher for fetcher in wanted if not fetcher.event.test]
+    copies = [copy for fetcher in real for copy in fetcher.to_store.values()]
+    resources.save(connection, copies, [mark for fetcher in real for mark in fetcher.marks])
+    if links := [link for fetcher in wanted for link in _links(fetcher)]:
         bulk.insert(connection, event_resources, links, _unless_linked)
+    calls = ((each.source, call["status"] or "none") for each in fetchers for call in each.api.calls)
+    counts.add(connection, counts.Changes(counts.Count("api_calls", s.provider, s.name, str(n)) for s, n in calls))
+
+
+def store_now(fetcher: Fetcher, copy: Copy) -> None:
+    with db.engine.begin() as connection:
+        resources.save(connection, [copy] if _still_stored(connection, [fetcher]) else [], [])
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads)
+
+
+def _in_context(context: AppContext, fetcher: Fetcher) -> None:
+    with context:
+        if not (fetcher.api.spare and stop.asked):
+            fetcher.run()
+
+
+def _still_stored(connection: sa.Connection, fetchers: Collection[Fetcher]) -> list[Fetcher]:
+    """Nothing is kept for an event that was discarded or erased while its fetch was under way."""
+    query = sa.select(events.c.id, events.c.state).where(events.c.id.in_([each.event.id for each in fetchers]))
+    take_write_lock(connection)
+    states = dict(connection.execute(query.order_by(events.c.id).with_for_update(read=True)).all())
+    return [fetcher for fetcher in fetchers if states.get(fetcher.event.id, DISCARDED) != DISCARDED]
+
+
+def _links(fetcher: Fetcher) -> Iterable[dict[str, object]]:
+    places = dict.fromkeys(fetcher.all(), -1) | {name: place for place, name in enumerate(fetcher.asked)}
+    named = [(name.key, short(name.id), place) for name, place in places.items()]
+    if not named and fetcher.event.subject:  # it fetches nothing, but a search should find it
+        named = [("", fetcher.event.subject, 0)]
+    for key, id, place in named:
+        yield {"event_id": fetcher.event.id, "resource_key": key, "resource_id": id, "position": place}
 
 
 def _unless_linked(insert: bulk.Insert) -> sa.Executable:
     return insert.on_conflict_do_nothing()
 
 
-def _pass_on(connection: sa.Connection, group: list[Fetcher]) -> None:
-    """To the handlers; or, if the source is paused, back to its old place in line."""
-    changes: list[tuple[Claimed, dict[str, object]]] = []
-    for fetcher in group:
-        calls = [*(fetcher.event.calls or []), *fetcher.api.calls][-50:]
-        changes.append((fetcher.event, {"step": "fetch" if fetcher.paused else "handle", "calls": calls}))
-    claims.release(connection, changes)
-
-
-def _call_counts(group: list[Fetcher]) -> Iterator[counts.Count]:
-    for fetcher in group:
-        for call in fetcher.api.calls:
-            yield counts.Count("api_calls", fetcher.source.provider, fetcher.source.name, str(call["status"] or "none"))
+def _set_aside(
+    connection: sa.Connection, fetchers: list[Fetcher]
+) -> tuple[list[Fetcher], list[tuple[Row, str, Ending]]]:
+    """Settle those whose fetch failed or must wait. Returns the others, and what to log."""
+    ready, to_log, held = [], [], set[str]()
+    for fetcher in fetchers:
+        event, error = fetcher.event, fetcher.error
+        own_wait = isinstance(error, Paused) and (isinstance(error, TooManyRequests) or not error.source)
+        if (event.subject and event.subject in held and not own_wait) or (isinstance(error, Paused) and not own_wait):
+            claims.release(connection, [event], held=True, calls=[*(event.calls or []), *fetcher.api.calls][-50:])
+        elif error:
+            ending = Ending.of(error, "fetch", event)
+            ending.calls, ending.ms = fetcher.api.calls, times.ms_since(fetcher.started)
+            to_log.append((event, endings.settle(connection, event, ending), ending))
+        else:
+            ready.append(fetcher)
+        if isinstance(error, Paused) and error.source:
+            held.add(event.subject)
+    return ready, to_log

@@ -1,4 +1,4 @@
-"""One RQ worker process. It outlives Redis, renews its claims, and stops gently."""
+"""One process of the pool: an RQ worker that takes turns, outlives Redis, and stops gently."""
 
 import logging
 import os
@@ -9,24 +9,59 @@ from contextlib import suppress
 from types import TracebackType
 from typing import Any
 
-from flask import Flask
-from redis import RedisError
-from rq import SimpleWorker
+from flask import current_app
+from redis import Redis, RedisError
+from rq import Queue, SimpleWorker, worker_registration
 from rq.exceptions import StopRequested
 from rq.job import Job
 from rq.serializers import JSONSerializer
+from rq.suspension import is_suspended
 
-from app import queue
 from app.config import settings
 from app.lib import logs, stop
-from app.store.database import describe
-from app.worker import claims, fetch
+from app.store import redis
+from app.store.database import describe, process_name
+from app.worker import liveness, turns
+from app.worker.dispatch import JOB
 
 
 class Worker(SimpleWorker):
     """Runs jobs without forking for each, which would cost more than most jobs do."""
 
     max_connection_wait_time = 1.0
+    seats: turns.Seats
+    seat: int
+
+    def dequeue_job_and_maintain_ttl(self, timeout: int | None, max_idle_time: int | None = None) -> Any:
+        while not stop.asked:
+            self.seats.leave(self.seat)
+            free = [queue for queue in self.queues if not self.seats.is_full(self.seat, queue.name)] or self.queues
+            # Given one queue alone, RQ would move its job to a list that only a worker of one queue empties.
+            self._ordered_queues = turns.in_order(free, self.connection) * (
+                2 if len(free) < 2 <= len(self.queues) else 1
+            )
+            look_again = None if free == self.queues else 1
+            if found := super().dequeue_job_and_maintain_ttl(timeout, look_again):
+                job, queue = found
+                if not is_suspended(self.connection) and (
+                    self.seats.take(self.seat, queue.name) or not self.queues[1:]
+                ):
+                    return found
+                queue.push_job_id(job.id, at_front=True)
+                self.check_for_suspension(burst=False)
+        return None
+
+    def execute_job(self, job: Job, queue: Queue) -> None:
+        started = time.monotonic()
+        with current_app.app_context():  # for a user's own job, a db.session of its own
+            super().execute_job(job, queue)
+        turns.note_served(queue, time.monotonic() - started, len(self.queues))
+
+    def heartbeat(self, timeout: int | None = None, pipeline: Any = None) -> None:
+        if pipeline is None and not self.connection.sismember(self.redis_workers_keys, self.key):
+            self.connection.hset(self.key, mapping={**self.serialize(), "state": self.get_state()})
+            worker_registration.register(self)  # Redis has lost its contents
+        super().heartbeat(timeout, pipeline)
 
     def request_stop(self, signum: int, frame: object) -> None:
         # RQ abandons its job on a second signal, and Heroku sends every process several.
@@ -36,41 +71,51 @@ class Worker(SimpleWorker):
             if self.get_state() == "idle":
                 raise StopRequested
 
-    def dequeue_job_and_maintain_ttl(self, timeout: int | None, max_idle_time: int | None = None) -> Any:
-        return None if stop.asked else super().dequeue_job_and_maintain_ttl(timeout, max_idle_time)
-
     def subscribe(self) -> None:
         """RQ's remote commands would take another of the 20 connections that small plans allow."""
 
 
-def work(app: Flask, step: str) -> None:
+def work(names: list[str], seats: turns.Seats, seat: int) -> None:
+    """Runs in the app's context, which it inherits from the pool."""
     stop.on_signals()
     signal.pthread_sigmask(signal.SIG_UNBLOCK, stop.SIGNALS)
-    for name in ("rq.worker", "rq.job"):  # the supervisor reports Redis's faults, once
+    for name in ("rq.worker", "rq.job"):  # they would quote a job's arguments and errors
         logging.getLogger(name).disabled = True
-    threading.Thread(target=_keep_claims, args=(app, os.getppid()), daemon=True).start()
-    with app.app_context():
-        while not stop.asked:
-            with suppress(RedisError, StopRequested), queue.connect(settings(), timeout=20) as redis:
-                Worker(
-                    [step], connection=redis, serializer=JSONSerializer, worker_ttl=20, exception_handlers=_report
-                ).work()
-            time.sleep(0 if stop.asked else 0.5)
-        fetch.wait_for_threads()
+    current: list[Worker] = []
+    threading.Thread(target=_watch, args=(current, os.getppid()), daemon=True).start()
+    while not stop.asked:
+        with redis.unless_redis_is_down(), suppress(StopRequested), redis.connect(settings(), timeout=20) as connection:
+            liveness.try_a_job(connection)  # one that could not work must not be counted
+            current[:] = [_worker(names, connection)]
+            current[0].seats, current[0].seat = seats, seat
+            current[0].work()
+        current.clear()
+        seats.leave(seat)
+        time.sleep(0 if stop.asked else 1)
+
+
+def _worker(names: list[str], connection: Redis) -> Worker:
+    connection.delete(Worker.redis_worker_namespace_prefix + process_name())  # left from before Redis failed
+    options: dict[str, Any] = {"serializer": JSONSerializer, "exception_handlers": _report}
+    return Worker(names, process_name(), connection=connection, worker_ttl=liveness.BEAT + 15, **options)
 
 
 def _report(job: Job, kind: type[BaseException], error: BaseException, trace: TracebackType) -> None:
-    """A job itself fails only when the database or Redis does. The sweep will queue it again."""
-    logs.warning("job", name=job.func_name, problem=describe(error))
+    if job.origin != "default" and job.func_name == JOB:  # the database has failed; the sweep will queue it again
+        logs.warning("job", queue=job.origin, problem=describe(error))
+        time.sleep(1)
+    else:
+        logs.log(logging.ERROR, "job", queue=job.origin, id=job.id, error=kind.__name__)
+        logs.report("job", error, settings().redact, queue=job.origin, id=job.id)
 
 
-def _keep_claims(app: Flask, supervisor: int) -> None:
-    with app.app_context():
-        while True:
-            time.sleep(min(settings().lease_seconds / 4, 2))
-            if os.getppid() != supervisor and not stop.asked:
-                os.kill(os.getpid(), signal.SIGTERM)
-            try:
-                claims.renew()
-            except Exception as error:
-                logs.warning("renew", problem=describe(error))
+def _watch(current: list[Worker], parent: int) -> None:
+    """RQ's heartbeat pauses during a job, and nothing tells a process that its pool was killed."""
+    while True:
+        time.sleep(2)
+        if os.getppid() != parent and not stop.asked:
+            os.kill(os.getpid(), signal.SIGTERM)
+        for worker in current[:]:
+            if worker.get_state() == "busy":
+                with suppress(RedisError):
+                    worker.heartbeat()

@@ -10,6 +10,7 @@ from app.models import DISCARDED, db, event_resources, events, rejections, resou
 from app.store import counts
 
 BATCH = 500
+_CLOCKS = {events: "fresh_after", rejections: "last_at", resources: "touched_at"}
 
 
 def prune() -> bool:
@@ -27,19 +28,30 @@ def prune() -> bool:
 
 
 def _delete(key: sa.ColumnElement[object], *conditions: sa.ColumnElement[bool]) -> int:
-    table = key.table
-    with db.engine.begin() as connection:
-        chosen = connection.scalars(
-            sa.select(key).where(*conditions).limit(BATCH).with_for_update(skip_locked=True)
-        ).all()
-        if not chosen:
-            return 0
-        delete = sa.delete(table).where(key.in_(chosen), *conditions)
-        if table is events:  # their links go with them
-            changes = counts.Changes()
-            rows = connection.execute(delete.returning(*events.c["provider", "source", "state"]))
-            changes.subtract(counts.Count("events", *row) for row in rows)
-            counts.add(connection, changes)
-        else:
-            connection.execute(delete)
+    with db.engine.connect() as connection:
+        chosen = connection.scalars(sa.select(key).where(*conditions).limit(BATCH)).all()
+    if chosen and not _delete_all(key, key.in_(chosen), *conditions):
+        # A table of the user's refers to some of them. Those stay, and are tried again after another period.
+        kept = [each for each in chosen if not _delete_all(key, key == each, *conditions)]
+        with db.engine.begin() as connection:
+            connection.execute(
+                sa.update(key.table).where(key.in_(kept), *conditions).values({_CLOCKS[key.table]: times.now()})
+            )
     return len(chosen)
+
+
+def _delete_all(key: sa.ColumnElement[object], *conditions: sa.ColumnElement[bool]) -> bool:
+    free = sa.select(key).where(*conditions).with_for_update(skip_locked=True)
+    delete = sa.delete(key.table).where(key.in_(free))
+    try:
+        with db.engine.begin() as connection:
+            if key.table is events:  # their links go with them
+                changes = counts.Changes()
+                rows = connection.execute(delete.returning(*events.c["provider", "source", "state"]))
+                changes.subtract(counts.Count("events", *row) for row in rows)
+                counts.add(connection, changes)
+            else:
+                connection.execute(delete)
+    except sa.exc.IntegrityError:
+        return False
+    return True

@@ -1,39 +1,58 @@
-"""Finds work that was dropped: claims that have lapsed, and waiting events that have no job."""
+"""Finds the work that nobody was told of: events that have come due, and claims that have lapsed."""
 
 import sqlalchemy as sa
 
-from app import queue
 from app.config import settings
 from app.lib import times
 from app.models import db, events
-from app.store.database import end_transactions
+from app.store.database import end_transactions, single_statement
 from app.store.events import lock
-from app.worker import claim_sql, claims
-from app.worker.claims import Ending
+from app.store.redis import unless_redis_is_down
+from app.worker import claims, endings
+from app.worker.dispatch import dispatch, queue
+from app.worker.endings import Ending
+
+
+def dispatch_due() -> None:
+    """Retries, pauses that have ended, and jobs that were lost. While nothing is due, Redis is not asked."""
+    if not (sources := list(settings().sources.values())):
+        return
+    waiting = sa.select(events.c.id).where(events.c.held.in_([False, True]), events.c.due_at <= times.now())
+    waiting = waiting.order_by(events.c.held, events.c.due_at).limit(1)
+    each = [waiting.filter_by(provider=source.provider, source=source.name).scalar_subquery() for source in sources]
+    with single_statement() as connection:
+        firsts = connection.execute(sa.select(*each)).one()
+    with unless_redis_is_down():
+        for source, first in zip(sources, firsts, strict=True):
+            if first and queue(source.queue_name).is_empty():  # otherwise the end of its next job will dispatch
+                dispatch(source)
 
 
 def sweep() -> None:
     recover(events.c.lease_until < times.now(), "The worker stopped answering, and its claim lapsed.")
-    for source in settings().sources.values():
-        for step in queue.STEPS:
-            if claims.next_due(step, source):  # if it is not due yet, the job sets an alarm
-                queue.enqueue(step, source)
 
 
 def recover(whose: sa.ColumnElement[bool], cause: str) -> None:
-    """Take claims back. Whatever was running loses an attempt, since it may be the cause."""
+    """Take claims back. The event whose turn it was loses an attempt, since it may be the cause."""
     abandoned = events.c.lease_until.is_not(None) & whose
     with db.engine.begin() as connection:
         tokens = set(connection.scalars(sa.select(events.c.claim).where(abandoned)))
         for process in {token.partition(":")[0] for token in tokens}:
             end_transactions(connection, process)
     for token in tokens:
+        ending = Ending("error", error=cause)
         with db.engine.begin() as connection:
             # This misses any that their worker has since renewed.
-            found = lock(connection, [abandoned, events.c.claim == token], claim_sql.COLUMNS)
-            # Fetches all run at once. Handlers run in the order of their ids and commit one by one.
-            running = found[:1] if found and found[0].step == "handle" else found
-            claims.release(connection, [(event, {}) for event in found[len(running) :]])
-            outcomes = [claims.settle(connection, event, Ending("error", cause)) for event in running]
-        for event, outcome in zip(running, outcomes, strict=True):
-            claims.log_attempt(event, outcome, Ending("error", cause))
+            if not (found := claims.in_line_order(lock(connection, [abandoned, events.c.claim == token], events.c))):
+                continue
+            outcome = endings.settle(connection, found[0], ending)
+            claims.release(connection, found)
+        endings.log(found[0], outcome, ending)
+
+
+def hasten_refused() -> None:
+    """A restart is how a credential gets corrected, so what an API refused is tried at once, for no attempt."""
+    refused = events.c.state == "pending", events.c.error.like("% answered 40_; check % and API_URL")
+    with db.engine.begin() as connection:
+        again = sa.update(events).where(*refused, events.c.due_at > times.now(), events.c.attempts > 0)
+        connection.execute(again.values(due_at=times.now(), attempts=events.c.attempts - 1))

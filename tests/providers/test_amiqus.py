@@ -1,4 +1,5 @@
 import json
+import uuid
 from datetime import timedelta
 
 import pytest
@@ -96,6 +97,68 @@ def test_subscribe_prints_amiquss_secret_and_switches_a_webhook_back_on(lite):
     outputs = lite.cli("amiqus", "subscribe", URL).stdout + lite.cli("amiqus", "subscriptions").stdout
     assert lite.api.state.subscriptions["amiqus"] == [{**hook, "is_enabled": True, "events": ["record.*"]}]
     assert URL in outputs and hook["secret"] not in outputs
+
+
+def test_subscribe_says_which_events_it_drops(lite):
+    lite.cli("amiqus", "subscribe", URL, "--event", "client.deleted", "--event", "record.finished")
+    said = lite.cli("amiqus", "subscribe", URL, "--event", "record.finished", "--event", "case.*").stdout
+    assert f"Change: {URL} adds case.*; drops client.deleted" in said
+
+
+def test_a_form_is_known_by_its_reference(live):
+    live.api.answer("/forms/", {"id": 1}, 200)
+    failed = live.handled(event("form.sent", {"form": {"reference": "f"}, "client": {"id": 1}}), "amiqus")
+    assert "it has no reference" in failed["error"]
+
+
+def test_rqs_own_worker_waits_out_the_second_too(lite):
+    lite.post(sandbox.sample("amiqus"), "amiqus")
+    lite.run("rq", "worker", "--burst", "--serializer", "json", "amiqus")
+    assert len(lite.effects()) == 1
+
+
+def test_erasing_a_client_takes_their_records_cases_forms_and_pdfs(live):
+    for about in (7, 8):
+        for type in ("record.finished", "form.submitted"):
+            live.post(sandbox.sample("amiqus", type, about=about), "amiqus")
+    live.post(event("record.reviewed", {"record": {"id": 7}}), "amiqus")  # only its stored copy says whose it is
+    live.post(event("case.updated", {"case": {"id": 70}, "client": {"id": 9}}), "amiqus")
+    live.settle()
+    assert live.cli("erase", "amiqus", "clients", 7).exit_code == 2
+    live.cli("erase", "amiqus", "client", 7, "--yes")
+    assert [e["subject"] for e in live.events()] == ["8", "8", "9"]
+    left = live.sql("SELECT id FROM resources WHERE data IS NOT NULL OR file IS NOT NULL")
+    assert {id for (id,) in left} == {"8", "9", "70", str(uuid.UUID(int=8))}
+
+
+def logged(stack, *entries, **hook):
+    stack.api.state.subscriptions["amiqus"].append({"id": 1, "secret": secret_of("amiqusdefault"), **hook})
+    stack.api.state.events["amiqus"] = dict(enumerate(entries))
+
+
+@pytest.mark.parametrize("backfill_first", [True, False])
+@pytest.mark.parametrize("known_by", ["delivery id", "body"])
+def test_a_backfill_and_amiquss_own_retry_are_one_event(stack, backfill_first, known_by):
+    body, headers = sandbox.sample("amiqus"), {"X-AQID-Delivery-Id": "d1"}
+    logged(stack, {"body": body, "status": 503, "headers": headers}, **(body["webhook"] if known_by == "body" else {}))
+    steps = [
+        lambda: stack.cli("amiqus", "backfill"),
+        lambda: stack.post(body, "amiqus", headers=headers if known_by != "body" else None),
+    ]
+    for step in steps if backfill_first else reversed(steps):
+        step()
+    (stored,) = stack.events()
+    assert (stored["payload"]["trigger"], stored["payload"]["data"]) == (body["trigger"], body["data"])
+    assert stack.post(sandbox.sample("amiqus"), "amiqus", headers=headers).json["accepted"] == 1  # other data
+
+
+def test_after_a_restore_backfill_takes_everything_since_a_time(lite):
+    bodies = [sandbox.sample("amiqus", at=times.now() - timedelta(hours=hours)) for hours in (30, 10, 5)]
+    logged(lite, *({"body": body, "status": 200} for body in bodies), **bodies[0]["webhook"])
+    lite.post(bodies[1], "amiqus")
+    assert lite.cli("amiqus", "backfill").stdout == "0 added, 0 already stored.\n"
+    assert lite.cli("amiqus", "backfill", "--since", "24h").stdout == "1 added, 1 already stored.\n"
+    assert [e["payload"] for e in lite.events()] == bodies[1:]
 
 
 def test_backfill_takes_only_what_was_never_answered_2xx(stack):

@@ -31,6 +31,22 @@ def test_what_is_fetched(live, type, resources):
     assert [call.headers["X-Account-Secret"] for call in live.api.calls] == [TOKEN] * len(set(resources) - {"response"})
 
 
+def test_needing_the_company_implies_the_profile_and_a_company_that_is_gone_is_none(lite):
+    lite.use_handlers('on("chameleon", needs=["company", "compnay"])(record)')
+    lite.start_worker()
+    assert "needs 'compnay', which is not among" in lite.log
+    lite.handled(sandbox.sample("chameleon", "tour.started"), "chameleon")
+    lite.api.answer("/companies/", {}, 404)
+    lite.handled(sandbox.sample("chameleon", "tour.started"), "chameleon")
+    assert [sorted(seen["resources"]) for seen in lite.effects()] == [["company", "profile"], ["profile"]]
+
+
+def test_erasing_a_profile_takes_its_survey_answers(live):
+    done = live.handled(sandbox.sample("chameleon", "response.finished"), "chameleon")
+    live.cli("erase", "chameleon", "profile", done["subject"], "--yes")
+    assert sorted(live.sql("SELECT type FROM resources WHERE data IS NOT NULL")) == [("company",), ("survey",)]
+
+
 def test_the_bodys_id_is_the_key_and_not_the_unsigned_header(live):
     body = sandbox.sample("chameleon", "ping")
     answers = [live.post(body, "chameleon", headers={"X-Chameleon-Id": id}).json["accepted"] for id in "ab"]

@@ -4,7 +4,7 @@ import pytest
 
 from app import sandbox
 from app.lib import times
-from app.providers.chariot import OBJECTS
+from app.providers.chariot import CATEGORIES, OBJECTS
 from tests.support.stack import secret_of
 
 HEADER, URL = "Chariot-Webhook-Signature", "https://example.org/webhooks/chariot"
@@ -67,10 +67,63 @@ def test_subscribe_makes_one_for_each_category_once_and_revives_the_disabled(lit
     assert len(lite.cli("chariot", "subscriptions").stdout.splitlines()) == 21
 
 
-def test_a_dry_run_calls_nothing(lite):
-    shown = lite.cli("chariot", "subscribe", URL, "--event", "grant.created", "--dry-run").stdout
-    assert '"category": "grant.created"' in shown and secret_of("chariotdefault") not in shown
-    assert lite.api.calls == []
+def live_ones(stack):
+    return [item for item in stack.api.state.subscriptions["chariot"] if item["status"] != "deleted"]
+
+
+def writes(stack):
+    return [call.method for call in stack.api.calls if call.method != "GET"]
+
+
+def test_a_dry_run_prints_the_difference_or_without_a_credential_the_request(lite):
+    lite.cli("chariot", "subscribe", URL, "--event", "grant.created")
+    dry = lite.cli("chariot", "subscribe", URL, "--dry-run").stdout
+    assert writes(lite) == ["POST"] and dry.count("Add: ") == 3
+    assert dry.splitlines()[:-1] == lite.cli("chariot", "subscribe", URL).stdout.splitlines()[1:-1]
+    assert len(live_ones(lite)) == 4  # so a first run that broke off is completed, too
+    lite.configure(CHARIOT_API_TOKEN=None)
+    shown = lite.cli("chariot", "subscribe", "http://example.org", "--event", "grant.created", "--dry-run")
+    assert '"category": "grant.created"' in shown.stdout and secret_of("chariotdefault") not in shown.stdout
+    assert "plain http" in shown.stderr
+
+
+def test_subscribe_makes_all_that_was_asked_and_leaves_the_rest(lite):
+    made = lite.api.state.subscriptions["chariot"]
+    made += [
+        {"id": "a", "url": URL, "status": "disabled"},
+        {"id": "b", "url": URL, "status": "active", "category": "deposit.created"},
+    ]
+    lite.cli("chariot", "subscribe", URL)
+    assert writes(lite) == []
+    lite.cli("chariot", "subscribe", URL, "--event", "*", "--event", "donation.deleted")
+    assert (len(made), made[0]["status"], writes(lite)) == (22, "disabled", ["POST"] * 20)
+
+
+@pytest.mark.parametrize("deleted_by_hand", [False, True])
+def test_a_rotation_keeps_all_twenty(lite, deleted_by_hand):
+    lite.cli("chariot", "subscribe", URL, "--event", "*")
+    assert lite.cli("chariot", "subscribe", URL, "--rotate").exit_code == 2
+    for item in live_ones(lite) if deleted_by_hand else ():
+        item["status"] = "deleted"
+    lite.api.calls.clear()
+    lite.configure(CHARIOT_SECRET="new", CHARIOT_SECRET_PREVIOUS=secret_of("chariotdefault"))
+    lite.cli("chariot", "subscribe", URL, *([] if deleted_by_hand else ["--rotate"]))
+    assert sorted(item["category"] for item in live_ones(lite)) == sorted(CATEGORIES)
+    assert {sent["event_subscriptions"]["signing_secret"] for sent in lite.api.state.received[20:]} == {"new"}
+    assert (
+        writes(lite) == (["POST"] if deleted_by_hand else ["POST", "PATCH"]) * 20
+    )  # each is made before its old one goes
+
+
+def test_the_page_token_may_be_spelt_either_way(lite):
+    lite.api.answer("event_subscriptions", {"results": [], "next_page_token": "again"}, 200)
+    assert "same page token twice" in lite.cli("chariot", "subscriptions").stderr
+    assert lite.api.paths()[1].endswith("cursor=again")
+
+
+def test_a_reply_without_an_id_is_not_the_grant(live):
+    live.api.answer("/grants/", {"message": "Down for maintenance"}, 200)
+    assert "it has no id" in live.handled(sandbox.sample("chariot"), "chariot")["error"]
 
 
 def test_backfill_reads_every_page_waits_when_told_and_adds_nothing_twice(stack):

@@ -117,7 +117,7 @@ def test_subscribe_makes_a_secret_once_and_then_updates(lite):
         {"type": "message.sent", "filters": []},
         {"type": "message.read", "filters": [{"name": "channel", "value": "sms"}]},
     ]
-    assert "Updated" in lite.cli(*words[:3], "--batch-size", 500, "--batch-timeout", 60).stdout
+    assert "maxBatchSize becomes 500" in lite.cli(*words[:3], "--batch-size", 500, "--batch-timeout", 60).stdout
     assert [(h["batch"], h["maxBatchSize"], h["batchTimeout"]) for h in lite.api.state.subscriptions["comapi"]] == [
         (True, 500, 60)
     ]
@@ -127,9 +127,48 @@ def test_subscribe_makes_a_secret_once_and_then_updates(lite):
     assert lite.cli(*words, "--filter", "teamId=1").exit_code == 2
 
 
+def test_a_second_subscribe_keeps_the_filters_and_announces_a_new_secret(lite):
+    def subscribe(*words):
+        return lite.cli("comapi", "subscribe", URL, "--event", "message.read", *words).stdout
+
+    on_dotdigital(lite)
+    subscribe("--filter", "channel=sms", "--batch-size", 1)
+    hooks = lite.api.state.subscriptions["comapi"]
+    hooks[0]["unknown"] = "stays"
+    assert f"Change: {URL} adds message.sent\n" in subscribe("--event", "message.sent")
+    assert [each["filters"] for each in hooks[0]["subscriptions"]] == [[{"name": "channel", "value": "sms"}], []]
+    assert (hooks[0]["batch"], hooks[0]["unknown"]) == (False, "stays")
+    lite.configure(COMAPI_SECRET="another secret, long enough")
+    said = subscribe("--filter", "channel=")
+    assert "drops message.read[channel=sms], message.sent; its secret becomes COMAPI_SECRET" in said
+    assert "another secret" not in said and hooks[0]["subscriptions"] == [{"type": "message.read", "filters": []}]
+
+
+def test_a_wrong_api_url_is_not_taken_for_an_empty_list(lite):
+    lite.configure(COMAPI_API_URL=f"{lite.api.url}/comapi/wrong")
+    listed = lite.cli("comapi", "subscriptions")
+    assert listed.exit_code == 1 and "answered 404. That may mean that COMAPI_API_URL" in listed.stderr
+
+
 def test_the_comapi_host_needs_a_space_and_a_dry_run_hides_secrets(lite):
     assert "--api-space" in lite.cli("comapi", "events").stderr
-    dry = lite.cli("comapi", "subscribe", URL, "--api-space", "s", "--dry-run").stdout
+    dry = lite.cli("comapi", "subscribe", URL, "--dry-run").stdout
     assert "POST" in dry and URL in dry and TOKEN not in dry and secret_of("comapidefault") not in dry
     assert lite.api.calls == []
     assert "channel" in lite.cli("comapi", "events", "--api-space", "s").stdout
+
+
+def test_a_message_is_known_by_its_message_id(live):
+    live.api.answer("/messages/", {"id": "m", "message": "Down for maintenance"}, 200)
+    assert "it has no messageId" in live.handled(event("message.sent", {"id": "m"}), "comapi")["error"]
+
+
+def test_erasing_a_profile_takes_the_events_that_only_mention_it(lite):
+    inbound = [
+        event("message.inbound", {"from": {"profileId": who}, "body": "STOP"}) for who in ("a@b.example", "other")
+    ]
+    said = event("chatMessage.sent", {"id": "m", "context": {"chatId": "c", "from": {"id": "a@b.example"}}})
+    lite.post([*inbound, said, event("profile.delete", {"id": "a@b.example"})], "comapi")
+    lite.cli("erase", "comapi", "profile", "a@b.example", "--yes")
+    assert [e["payload"] for e in lite.events()] == inbound[1:]
+    assert lite.sql("SELECT id FROM resources") == [("",)]

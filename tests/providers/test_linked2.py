@@ -7,7 +7,7 @@ import pytest
 import sqlalchemy as sa
 
 from app import create_app, sandbox
-from app.lib import times
+from app.lib import text, times
 from app.lib.env import SettingError, read_file
 from app.models import events, rejections
 from tests.support.stack import PASSWORD, secret_of
@@ -69,6 +69,59 @@ def test_an_id_header_is_the_key_with_no_window(lite):
     assert lite.post({}, "linked2", headers={"X-Id": None}).json["error"] == "unreadable"
 
 
+def test_one_id_under_two_topics_is_two_events_and_keys_that_are_stored_still_count(stack):
+    def accepted(topic, id):
+        return stack.post({}, "linked2", type=topic, headers={"X-Id": id}).json["accepted"]
+
+    stack.configure(LINKED2_ID_HEADER="X-Id")
+    assert accepted("a", "old") == 1
+    stack.sql(sa.update(events).values(key="old", digest=text.digest("linked2", "default", "old"), other_digest=None))
+    assert [accepted(topic, id) for id in ("old", "new") for topic in "abab"] == [0, 1, 0, 0, 1, 1, 0, 0]
+    assert [accepted("a:b", "c"), accepted("a", "b:c")] == [1, 1]
+    assert len(stack.events(find="new")) == 2
+
+
+def test_plain_bodies_on_one_topic_are_handled_in_the_order_received(live):
+    for number in range(200):
+        live.post({"n": number}, "linked2", type="stock/changed")
+    live.settle()
+    assert [seen["payload"]["n"] for seen in live.effects()] == list(range(200))
+
+
+def test_resources_from_a_body_belong_to_that_event_and_a_test_changes_no_stored_copy(stack):
+    def order(price):
+        return {"type": "orders", "id": "1", "attributes": {"total-price": price}}
+
+    stack.configure(LINKED2_TEST_HEADER="X-Test")
+    stack.post({"data": order(42)}, "linked2")
+    stack.post({"data": {"type": "notes", "id": "n"}, "included": [{"type": "orders", "id": "1"}]}, "linked2")
+    stack.post({"data": order(43)}, "linked2", type="orders/delete")
+    stack.post({"data": order(0.01)}, "linked2", headers={"X-Test": "true"})
+    stack.start_worker()
+    stack.settle()
+    assert order(42) in [seen["resources"]["orders"] for seen in stack.effects()]
+    assert [e["resources"][0].data for e in stack.events()][::3] == [order(42), order(0.01)]
+    assert stack.stored("orders", "1", "linked2") == order(43)
+
+
+@pytest.mark.parametrize("key", [{}, {"LINKED2_ID_HEADER": "X-Id"}], ids=["body", "id"])
+def test_an_event_from_test_mode_takes_effect_when_resent_or_replayed_once_that_is_off(lite, key):
+    def accepted(name):
+        return lite.post({"n": name}, "linked2", headers={"X-Id": name}).json["accepted"]
+
+    lite.configure(LINKED2_TEST_MODE=1, **key)
+    worker = lite.start_worker()
+    assert [accepted(name) for name in ("resent", "replayed", "resent")] == [1, 1, 0]
+    lite.settle()
+    worker.kill()
+    lite.configure(LINKED2_TEST_MODE=0)
+    lite.cli("events", "replay", 2, "--yes")
+    assert [accepted(name) for name in ("resent", "replayed", "resent")] == [1, 0, 0]
+    lite.start_worker()
+    lite.settle()
+    assert [seen["payload"]["n"] for seen in lite.effects()] == ["replayed", "resent"]
+
+
 def test_the_customer_is_checked_when_both_sides_have_one(lite):
     def error(number, **headers):
         sent = {"X-shop-customerIdentfier": None, **{f"X-shop-{name}": value for name, value in headers.items()}}
@@ -85,6 +138,7 @@ def test_the_customer_is_checked_when_both_sides_have_one(lite):
     [
         ("mystore", "X-no-mystore-hmac-sha256", "X-no-mystore-topic", "X-no-mystore-host"),
         ("shopify", "X-shopify-hmac-sha-256", "X-shopify-topic", "X-shopify-shop-domain"),
+        ("shopify", "X-Shopify-Hmac-Sha256", "X-Shopify-Topic", "X-Shopify-Shop-Domain"),
     ],
 )
 def test_an_onboarded_pipeline_takes_the_guides_headers(lite, tmp_path, preset, signature, topic, customer):
@@ -126,9 +180,8 @@ def test_json_api_resources_come_from_the_body_and_only_a_link_under_the_api_is_
         order = {"type": "orders", "id": number, "attributes": {"sent": True}, "links": {"self": link}}
         live.handled({"data": order, "included": [{"type": "orders", "id": "related"}]}, "linked2")
         assert live.effects()[-1]["resources"]["orders"] == order
-    live.handled(
-        {"data": {"type": "orders", "id": "8", "links": {"self": "orders/8"}}}, "linked2", type="orders/delete"
-    )
+    for topic in ("orders/delete", "order_deleted", "orderDeleted", "ORDER.DELETED"):
+        live.handled({"data": {"type": "orders", "id": "8", "links": {"self": "orders/8"}}}, "linked2", type=topic)
     assert live.api.calls == []
     done = live.handled(
         {"data": {"type": "orders", "id": "9"}, "links": {"self": {"href": f"{api}/orders/9"}}}, "linked2"

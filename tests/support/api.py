@@ -28,11 +28,15 @@ class Api:
         app.add_url_rule("/acme/things/<path:id>", view_func=self._thing)
         app.before_request_funcs[None].append(self._note)
         self.state, self.calls, self.scripts = app.extensions["sandbox"], [], defaultdict(list)
+        self.gates, self.answers, self.otherwise = [], {}, lambda id: {"id": id}
         self._server = make_server("127.0.0.1", 0, app, threaded=True)
+        self._server.socket.listen(1024)
         self.url = f"http://127.0.0.1:{self._server.port}"
         threading.Thread(target=self._server.serve_forever, args=(0.05,), daemon=True).start()
 
     def close(self):
+        for gate in self.gates:
+            gate.set()
         self._server.shutdown()
         self._server.server_close()
 
@@ -43,12 +47,24 @@ class Api:
     def fail(self, provider, status, times=1):
         self.state.faults[provider] = {"status": status, "times": times}
 
+    def answer(self, path, *reply):
+        """From now on, any call whose path holds this text gets this reply, from any provider."""
+        self.answers[path] = reply
+
     def paths(self, containing=""):
         return [call.path for call in self.calls if containing in call.path]
 
+    def hang(self, id, reply=None):
+        """That thing's next call is not answered until the event that is returned is set."""
+        gate = threading.Event()
+        self.gates.append(gate)
+        self.script(id, lambda: gate.wait(60) and (reply or {"id": id}))
+        return gate
+
     def _note(self):
         self.calls.append(Call(time.time(), request.method, request.environ["RAW_URI"], dict(request.headers)))
+        return next((reply for path, reply in list(self.answers.items()) if path in request.path), None)
 
     def _thing(self, id):
-        reply = self.scripts[id].pop(0) if self.scripts[id] else {"id": id}
+        reply = self.scripts[id].pop(0) if self.scripts[id] else self.otherwise(id)
         return reply() if callable(reply) else reply

@@ -1,7 +1,4 @@
-"""HANDLERS for the tests: a provider of their own, and a handler that does as the payload says.
-
-The core is tested through Acme, so that a fork can remove any real provider and keep these tests.
-"""
+"""HANDLERS for the tests: the made-up providers, and a handler that does as the payload says."""
 
 import json
 import os
@@ -10,49 +7,19 @@ import signal
 import sys
 import time
 import uuid
+from datetime import timedelta
 from pathlib import Path
 
 import sqlalchemy as sa
 from flask import current_app
 
 from app import db
-from app.cli.common import PROVIDER
-from app.handlers import on
+from app.handlers import Event, on
 from app.lib import times
-from app.lib.strict_json import dig, dig_text
-from app.providers import PROVIDERS, standard
-from app.providers.api import url_of
-from app.providers.base import Change, Incoming, Provider, required
-
-
-class Acme(Provider):
-    name, title = "acme", "Acme"
-    signature_header = "X-Acme-Signature"
-    batches = True
-
-    def read(self, payload, delivery):
-        key, type = required(payload, "id"), required(payload, "type")
-        event = Incoming(key, type, dig(payload, "at"), dig_text(payload, "thing"), dig(payload, "revision"))
-        if event.subject and type in ("create", "delete", "undelete"):
-            event.change = Change(type, "thing", event.subject)
-        return event
-
-    def fetch(self, type, payload, resources):
-        if dig(payload, "do") == "kill the fetch":
-            os.kill(os.getpid(), signal.SIGKILL)
-        if (id := dig_text(payload, "thing")) and type != "delete":
-            resources.get("thing", id, url_of(resources.source, "things", id))
-        if id := dig_text(payload, "shared"):
-            resources.get("thing", id, url_of(resources.source, "things", id))
-        if id := dig_text(payload, "pdf"):
-            resources.download("pdf", id, url_of(resources.source, "things", id))
-
-    def example(self, id, at):
-        return {"id": id, "type": "update", "at": times.iso(at), "thing": id}
-
-
-PROVIDERS.update(acme=Acme(), standard=standard.provider)
-PROVIDER.choices = tuple(PROVIDERS)
+from app.lib.strict_json import dig
+from app.rates import Paused
+from app.worker.dispatch import queue
+from tests.support import providers  # noqa: F401
 
 
 def event(**fields):
@@ -61,7 +28,7 @@ def event(**fields):
 
 def record(event, note=None):
     seen = {name: getattr(event, name) for name in ("provider", "source", "type", "key", "payload", "attempt", "test")}
-    seen |= {"resources": {r.type: r.data for r in reversed(event.resources)}, "note": note}
+    seen |= {"resources": {r.type: r.data for r in reversed(event.resources)}, "note": note, "headers": event.headers}
     seen["files"] = [len(r.file) for r in event.resources if r.file]
     insert = "INSERT INTO effects SELECT count(*), :id, :provider, :seen FROM effects"
     db.session.execute(sa.text(insert), {"id": event.id, "provider": event.provider, "seen": json.dumps(seen)})
@@ -91,6 +58,14 @@ def act(event):
             record(event)
             db.session.commit()
         raise ValueError("the handler broke")
+    elif action == "raise if behind" and event.resource("thing").get("behind"):
+        raise ValueError("the API has not caught up")
+    elif action == "meet a pause" and not (folder() / "go").exists():
+        db.session.commit()
+        raise Paused(0.2, "Elsewhere answered 429")
+    elif action == "follow up":
+        queue().enqueue(follow_up, event.key)
+        queue().enqueue_in(timedelta(seconds=1), follow_up, f"{event.key}, later")
     elif action == "roll back part":
         db.session.commit()
         record(event, "undone")
@@ -109,8 +84,16 @@ def act(event):
         re.fullmatch(r"(a+)+b", "a" * 100)
 
 
+def follow_up(note):
+    record(Event("acme", "follow-up"), note)
+    db.session.commit()
+
+
+def folder():
+    return Path(current_app.instance_path).parent
+
+
 def wait_at_gate():
-    folder = Path(current_app.instance_path).parent
-    (folder / f"waiting-{os.getpid()}").touch()
-    while not (folder / "go").exists():
+    (folder() / f"waiting-{os.getpid()}").touch()
+    while not (folder() / "go").exists():
         time.sleep(0.02)

@@ -17,6 +17,7 @@ import psycopg
 import redis
 
 from app.cli.services import valkey_server
+from tests.support import reaper
 
 
 def free_port():
@@ -46,6 +47,7 @@ class Server:
         with open(self.log, "ab") as out:
             streams = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": out}
             self.process = subprocess.Popen(self.command, start_new_session=True, **streams, **self.options)
+        reaper.entrust(pid=self.process.pid)
         wait_for(self.ready, 60)
         return self
 
@@ -101,6 +103,7 @@ def postgres_folder():
 class Postgres(Server):
     def __init__(self):
         self.port, self.folder = free_port(), tempfile.mkdtemp(prefix="receiver-pg-")
+        reaper.entrust(folder=self.folder)
         options = {"cwd": self.folder}
         if os.geteuid() == 0:  # PostgreSQL refuses to run as root
             options["user"] = "nobody"

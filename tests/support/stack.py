@@ -1,9 +1,12 @@
 """One receiver with a database and a Redis of its own: in this process, and as the Procfile's real ones."""
 
+import html
 import json
 import os
 import shlex
+import subprocess
 import sys
+import textwrap
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,6 +17,7 @@ import sqlalchemy as sa
 from app import create_app, db, sandbox
 from app.lib import http, times
 from app.providers import PROVIDERS
+from app.providers.base import Provider
 from app.store import events
 from tests.support.servers import Server, Valkey, free_port, wait_for
 
@@ -36,7 +40,7 @@ def secret_of(provider):
 def source_settings(provider, api, name="default"):
     prefix = (f"{provider}_" if name == "default" else f"{provider}__{name}__").upper()
     own = {"SECRET": secret_of(provider + name), "API_RATE": "0", **sandbox.source_settings(provider, api, TOKEN)}
-    if provider == "acme":
+    if provider in ("acme", "rooms"):
         own |= {"API_URL": f"{api}/acme", "API_TOKEN": TOKEN}
     if "ID" in own and name != "default":
         own["ID"] = name
@@ -74,7 +78,7 @@ class Stack:
         """Change settings (None removes one), for this process at once and for others that start later."""
         self._disconnect()
         self.env = {name: str(value) for name, value in {**self.env, **settings}.items() if value is not None}
-        self.app = create_app(self.env)
+        self.app = create_app({**self.env, "HANDLERS": self.env["HANDLERS"].replace("mine", "tests.support.handlers")})
         self.client = self.app.test_client()
 
     def close(self):
@@ -83,13 +87,18 @@ class Stack:
         self._disconnect()
 
     def empty(self):
+        """The worker is left to finish first, or what it is doing would show in the next test."""
+        self.settle()
+        wait_for(lambda: not self.valkey.client.keys("rq:job:*"))
         for table in ("events", "resources", "rejections", "counts", "effects"):
             self.sql(f"DELETE FROM {table}")
         for key in self.valkey.client.keys("receiver:pause:*"):
             self.valkey.client.delete(key)
         self.app.extensions.pop("limiter", None)
+        (self.folder / "go").unlink(missing_ok=True)
         self.api.calls.clear()
         self.api.scripts.clear()
+        self.api.answers.clear()
         self.api.state.faults.clear()
 
     def _disconnect(self):
@@ -104,10 +113,17 @@ class Stack:
         self.servers.append(Server(command, self.log_file, env={**self.env, **env}, cwd=self.folder))
         return self.servers[-1].start()
 
-    def start_worker(self, **env):
-        worker = self.spawn(shlex.split(PROCFILE["worker"]), **env)
-        wait_for(lambda: len(worker.family()) == 4)
+    def start_worker(self, processes=3, **env):
+        options = [] if processes == 3 else ["--processes", processes]
+        worker = self.spawn([*shlex.split(PROCFILE["worker"]), *options], **env)
+        wait_for(lambda: len(self.listening(worker)) == processes, 60)
         return worker
+
+    def listening(self, worker):
+        """Those of its processes that RQ knows of."""
+        assert worker.process.poll() is None, self.log
+        known = {key.decode().rpartition("-")[2] for key in self.valkey.client.smembers("rq:workers")}
+        return [process for process in worker.family() if str(process.pid) in known]
 
     def start_web(self, **env):
         web = self.spawn(shlex.split(PROCFILE["web"]), **env)
@@ -122,6 +138,29 @@ class Stack:
                 process.suspend()
             wait_for(lambda: all(process.status() == psutil.STATUS_STOPPED for process in processes))
 
+    def run(self, *command, **env):
+        """To its end, as in another terminal."""
+        options = {"cwd": self.folder, "env": {**self.env, **env}, "capture_output": True, "text": True}
+        return subprocess.run([*map(str, command)], timeout=120, input=env.get("INPUT", ""), **options)
+
+    def page(self, path=""):
+        return html.unescape(self.client.get(f"/dashboard/{path}", auth=("admin", PASSWORD)).text)
+
+    def paused_handler(self):
+        """The process whose handler is waiting at the gate."""
+        marker = wait_for(lambda: next(self.folder.glob("waiting-*"), None))
+        marker.unlink()
+        return psutil.Process(int(marker.name.partition("-")[2]))
+
+    def open_gate(self):
+        (self.folder / "go").touch()
+
+    def use_handlers(self, code):
+        """In place of the usual handler, for processes that start later. The code may call `record`."""
+        head = "from tests.support.handlers import *\nimport app.handlers\napp.handlers._registered.clear()\n"
+        (self.folder / "mine.py").write_text(head + textwrap.dedent(code))
+        self.env["HANDLERS"] = "mine"
+
     def health(self):
         with suppress(http.NoReply):
             return json.loads(http.request("GET", f"{self.url}/healthz", {}).body)
@@ -135,11 +174,16 @@ class Stack:
     def source(self, provider="acme", name="default"):
         return self.app.config["SETTINGS"].sources[provider, name]
 
-    def signed(self, body, provider="acme", name="default", at=None, type=None):
+    def bytes_of(self, payload, provider):
+        own_form = type(PROVIDERS[provider]).unparse is not Provider.unparse
+        return PROVIDERS[provider].unparse(payload) if own_form else json.dumps(payload).encode()
+
+    def signed(self, body, provider="acme", name="default", at=None, type=None, host="http://localhost", suffix=""):
         """The path, bytes and headers of a correct delivery."""
-        raw = body if isinstance(body, bytes) else json.dumps(body).encode()
+        raw = body if isinstance(body, bytes) else self.bytes_of(body, provider)
         source, type = self.source(provider, name), type or sandbox.types(provider)[0]
-        return (PROVIDERS[provider].path(source), raw, PROVIDERS[provider].sign(source, raw, at or times.now(), type))
+        path = PROVIDERS[provider].path(source) + suffix
+        return path, raw, PROVIDERS[provider].sign_for(host + path, source, raw, at or times.now(), type)
 
     def post(self, body, provider="acme", name="default", headers=None, **signing):
         """Through the app in this process. `headers` go over the correct ones; None removes one."""
@@ -148,7 +192,7 @@ class Stack:
         return self.client.post(path, data=raw, headers=sent)
 
     def post_over_http(self, body, provider="acme"):
-        path, raw, headers = self.signed(body, provider)
+        path, raw, headers = self.signed(body, provider, host=self.url)
         return http.request("POST", self.url + path, headers, raw)
 
     def handled(self, body, provider="acme", **options):

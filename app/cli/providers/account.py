@@ -4,22 +4,22 @@ import json
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from datetime import datetime
 from typing import Any
-from urllib.parse import urlencode, urlsplit
+from urllib.parse import urlencode
 
 import click
-from flask import current_app
 
-from app import rates, recovery
-from app.cli.common import one_line, say, source_name
+from app import rates
+from app.cli.common import hook_url, one_line, say, source_name
 from app.config import settings
 from app.lib.env import Env
 from app.providers.api import Api, ApiError, url_of
 from app.providers.base import Json, Provider
 from app.providers.sources import load_source, prefix_of
+from app.recovery.backfill import backfill
+from app.store import redis
 
-dry_run_option = click.option("--dry-run", is_flag=True, help="Print the request, and call nothing.")
+dry_run_option = click.option("--dry-run", is_flag=True, help="Print what would change, and change nothing.")
 
 
 def events_option(default: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -31,7 +31,7 @@ class Account:
 
     def __init__(self, provider: Provider, name: str, dry_run: bool = False) -> None:
         name = source_name(name)
-        current_app.config["REDIS_OPTIONAL"] = True  # these commands are often run before the first start
+        redis.do_without()
         self.provider, self.dry_run = provider, dry_run
         self.source = settings().sources.get((provider.name, name)) or load_source(
             provider, name, Env(settings().environ, prefix_of(provider, name))
@@ -40,25 +40,21 @@ class Account:
         if not (self.source.can_call_api or dry_run):
             raise click.ClickException(f"Set the API credential first, such as {self.source.prefix}API_TOKEN.")
 
+    @property
+    def can_call(self) -> bool:
+        return self.source.can_call_api and "{" not in self.source.api_url
+
     def hook_url(self, url: str) -> str:
         """A URL with no path gets the source's."""
-        try:
-            parts = urlsplit(url)
-        except ValueError:
-            parts = urlsplit("")
-        if parts.scheme not in ("http", "https") or not parts.hostname:
-            raise click.BadParameter(
-                "give the receiver's public address, such as https://example.org", param_hint="URL"
-            )
-        return url if parts.path.strip("/") else parts._replace(path=self.provider.path(self.source)).geturl()
+        return hook_url(url, self.source, "URL")
 
     def get(self, *path: str, **query: object) -> Any:
         return self._call("GET", url_of(self.source, *path) + (f"?{urlencode(query)}" if query else ""))
 
-    def change(self, method: str, path: Sequence[str], body: Json) -> Any:
+    def change(self, method: str, path: Sequence[str], body: Json | None = None) -> Any:
         if not self.dry_run:
             return self._call(method, url_of(self.source, *path), body)
-        shown = {name: "[secret]" if "secret" in name else value for name, value in body.items()}
+        shown = {name: "[secret]" if "secret" in name else value for name, value in (body or {}).items()}
         headers = "".join(f"{name}: [secret]\n" for name in self.provider.api_headers(self.source))
         say(f"{method} {url_of(self.source, *path)}\n{headers}\n{json.dumps(shown, indent=2)}\n")
         return None
@@ -76,12 +72,12 @@ class Account:
             self.report("Add this to your settings, and restart:")
             self.report(f"{setting}={secret}")
 
-    def backfill(self, pages: Iterable[list[tuple[Any, datetime | None]]]) -> None:
+    def backfill(self, pages: Iterable[Sequence[tuple[Any, ...]]]) -> None:
         if not self.secret:
             raise click.ClickException(f"Set {self.source.prefix}SECRET first: without it the source does not exist.")
         total = Counter({"added": 0, "already stored": 0})
         for number, found in enumerate(pages, 1):
-            total.update(recovery.backfill(self.source, found))
+            total.update(backfill(self.source, found))
             say(f"Page {number}: {total.total()} events so far", err=True)
         say(", ".join(f"{count} {what}" for what, count in total.items()) + ".")
 

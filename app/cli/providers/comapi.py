@@ -5,6 +5,7 @@ import click
 
 from app.cli import common
 from app.cli.providers.account import Account, dry_run_option, events_option, objects
+from app.cli.providers.subscribing import Step, Webhooks, carry_out, differences
 from app.providers.api import ApiError
 from app.providers.base import Json
 from app.providers.comapi import API_SPACE, STATUSES, filters_of, in_space, provider
@@ -23,7 +24,7 @@ space_option = click.option(
     "filters",
     multiple=True,
     metavar="[EVENT:]NAME=VALUE",
-    help="Such as channel=sms. Without EVENT, it applies to each event that offers it.",
+    help="Such as channel=sms. Without EVENT, it applies to each event that offers it. With no VALUE, it is removed.",
 )
 @click.option("--batch-size", type=click.IntRange(1, 500), help="1 for single events.  [default: 100]")
 @click.option("--batch-timeout", type=click.IntRange(1, 60), help="Seconds.  [default: 5]")
@@ -44,48 +45,29 @@ def subscribe(
     """Have Comapi post to URL. If it does already, the options that are given change that webhook."""
     account = _account(name, space, dry_run)
     url = account.hook_url(url)
-    existing = {} if dry_run else next((hook for hook in _webhooks(account) if hook.get("url") == url), {})
-    secret = account.secret or existing.get("secret") or secrets.token_hex(24)
+    try:
+        had = next(iter(webhooks.at(account, url)), {})
+    except _NotFound:  # if the URL is wrong, the next call will say so
+        had = {}
+    secret = account.secret or had.get("secret") or secrets.token_hex(24)
     if len(secret) < 16:
         raise click.ClickException(f"{account.source.prefix}SECRET must have at least 16 characters.")
-    wanted = {
-        "name": existing.get("name") or "webhook-receiver",
-        "url": url,
-        "secret": secret,
-        "batch": batch_size > 1
-        if batch_size
-        else existing.get("batch", True),  # the guide's examples misspell this "bacth"
-        "maxBatchSize": batch_size or existing.get("maxBatchSize", 100),
-        "batchTimeout": batch_timeout or existing.get("batchTimeout", 5),
-        "subscriptions": _subscriptions(events, filters, objects(existing.get("subscriptions") or [])),
-    }
-    if not existing:
-        account.change("POST", ["webhooks"], wanted)
-        account.report(f"Subscribed: {url}")
-    elif any(existing.get(field) != value for field, value in wanted.items()):
-        account.change("PUT", ["webhooks", str(existing.get("id"))], wanted)
-        account.report(f"Updated: {url}")
+    # A PUT replaces the whole webhook. The guide's examples misspell "batch" as "bacth".
+    new = {"name": "webhook-receiver", "url": url, "batch": True, "maxBatchSize": 100, "batchTimeout": 5}
+    wanted = {field: value for field, value in had.items() if field != "id" and field[:1] != "_"} or new
+    wanted |= {"batch": batch_size > 1, "maxBatchSize": batch_size} if batch_size else {}
+    wanted |= {"batchTimeout": batch_timeout} if batch_timeout else {}
+    wanted |= {"secret": secret, "subscriptions": _subscriptions(events, filters, had)}
+    changes = differences(_events(had), _events(wanted))
+    settings = ("batch", "maxBatchSize", "batchTimeout")
+    changes += [f"{field} becomes {wanted[field]}" for field in settings if wanted.get(field) != had.get(field)]
+    if not had:
+        step = Step(f"Add: {url}, for {', '.join(_events(wanted))}", "POST", ["webhooks"], wanted)
     else:
-        account.report(f"Already subscribed: {url}")
+        changes += [f"its secret becomes {account.source.prefix}SECRET"] if secret != had.get("secret") else []
+        step = Step(f"Change: {url} {'; '.join(changes)}", "PUT", webhooks.path_of(had), wanted)
+    carry_out(account, [step if changes else Step(f"Already subscribed: {url}")])
     account.print_secret(secret)
-
-
-@group.command()
-@space_option
-@common.source_option
-@common.with_app
-def subscriptions(space: str | None, name: str) -> None:
-    """List the account's webhooks."""
-    rows = [
-        {
-            "id": hook.get("id"),
-            "url": hook.get("url"),
-            "batch": f"{hook.get('maxBatchSize')} or {hook.get('batchTimeout')} s" if hook.get("batch") else "no",
-            "events": " ".join(str(each.get("type")) for each in objects(hook.get("subscriptions") or [])),
-        }
-        for hook in _webhooks(_account(name, space))
-    ]
-    common.print_table(rows, "There are no subscriptions.")
 
 
 @group.command("events")
@@ -114,28 +96,55 @@ def _account(name: str, space: str | None, dry_run: bool = False) -> Account:
     return account
 
 
-def _webhooks(account: Account) -> list[Json]:
+class _NotFound(click.ClickException):
+    pass
+
+
+def _read(account: Account) -> list[Json]:
     try:
         return objects(account.get("webhooks"))
     except ApiError as error:
-        if error.status != 404:  # the spec lists this answer, which may mean that there are none
+        if error.status != 404:
             raise
-        return []
+        causes = f"{account.source.prefix}API_URL or the API space is wrong, or that the account has no webhooks"
+        raise _NotFound(common.one_line(f"{error}. That may mean that {causes}.", 1000)) from None
 
 
-def _subscriptions(events: tuple[str, ...], filters: tuple[str, ...], existing: list[Json]) -> list[Json]:
-    if existing and not (events or filters):
-        return existing
-    events = events or tuple(str(each.get("type")) for each in existing) or (*STATUSES, "message.inbound")
-    chosen: dict[str, list[Json]] = {event: [] for event in events}
+def _row(hook: Json) -> Json:
+    batch = f"{hook.get('maxBatchSize')} or {hook.get('batchTimeout')} s" if hook.get("batch") else "no"
+    return {"id": hook.get("id"), "url": hook.get("url"), "batch": batch, "events": _events(hook)}
+
+
+def _events(hook: Json) -> list[str]:
+    """Each with its filters, as in message.read[channel=sms]."""
+    return [
+        str(each.get("type"))
+        + "".join(f"[{f.get('name')}={f.get('value')}]" for f in objects(each.get("filters") or []))
+        for each in objects(hook.get("subscriptions") or [])
+    ]
+
+
+def _subscriptions(events: tuple[str, ...], filters: tuple[str, ...], hook: Json) -> list[Json]:
+    """An event that stays keeps its filters, except those that are given anew."""
+    had = objects(hook.get("subscriptions") or [])
+    chosen = [dict(each) for each in had if not events or each.get("type") in events]
+    new = dict.fromkeys(events or (() if hook else (*STATUSES, "message.inbound")))
+    chosen += [{"type": event, "filters": []} for event in new if event not in [each.get("type") for each in had]]
+    given = set()
     for text in filters:
-        target, _, value = text.partition("=")
+        target, equals, value = text.partition("=")
         only, _, name = target.rpartition(":")
-        matching = [event for event in chosen if (event == only if only else name in filters_of(event))]
-        if not (name and value and matching):
+        matching = [e for e in chosen if (e.get("type") == only if only else name in filters_of(str(e.get("type"))))]
+        if not (name and equals and matching):
             raise click.BadParameter(f"{text!r} is not NAME=VALUE, or fits none of the events", param_hint="--filter")
-        if not only and (others := [event for event in chosen if event not in matching]):
+        if not only and (others := [str(each.get("type")) for each in chosen if each not in matching]):
             common.say(f"Note: {name} is not a filter for {', '.join(others)}.", err=True)
-        for event in matching:
-            chosen[event].append({"name": name, "value": value})
-    return [{"type": event, "filters": own} for event, own in chosen.items()]
+        for each in matching:
+            staying = [f for f in each.get("filters") or [] if f.get("name") != name or (id(each), name) in given]
+            each["filters"] = staying + ([{"name": name, "value": value}] if value else [])
+            given.add((id(each), name))
+    return chosen
+
+
+webhooks = Webhooks(["webhooks"], _read, _row)
+webhooks.add_commands(group, _account, space_option)

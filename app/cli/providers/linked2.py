@@ -5,10 +5,10 @@ import uuid
 
 import click
 
-from app import local
 from app.cli import common
 from app.cli.common import say, source_name
 from app.config import settings
+from app.lib import local
 from app.providers.linked2 import NAME, provider
 from app.providers.sources import prefix_of
 

@@ -22,15 +22,25 @@ async function load() {
   }
 }
 
-// Replace the content, keeping the keyboard's place and whatever was unfolded.
+// Replace the content, keeping the keyboard's place, what was unfolded, and how far anything was scrolled.
 function swap(old, fresh) {
-  const focusable = "a, button, summary, [tabindex]";
-  const place = [...old.querySelectorAll(focusable)].indexOf(document.activeElement);
-  for (const details of old.querySelectorAll("details[id]")) {
-    fresh.querySelector(`#${details.id}`)?.toggleAttribute("open", details.open);
-  }
+  const twin = (element) => fresh.querySelectorAll(selector(element))[[...old.querySelectorAll(selector(element))].indexOf(element)];
+  const scrolled = [...old.querySelectorAll("pre, .scroll")].map((box) => [twin(box), box.scrollLeft, box.scrollTop]);
+  const focused = old.contains(document.activeElement) && twin(document.activeElement);
+  const [left, top] = [scrollX, scrollY];
+  for (const details of old.querySelectorAll("details[id]")) twin(details)?.toggleAttribute("open", details.open);
   old.replaceWith(fresh);
-  fresh.querySelectorAll(focusable)[place]?.focus({ preventScroll: true });
+  for (const [box, ...position] of scrolled) box?.scrollTo(...position);
+  if (focused) focused.focus({ preventScroll: true });
+  scrollTo(left, top);
+}
+
+// By its id or link where it has one, since new rows may have come in above it.
+function selector(element) {
+  if (element.id) return `#${CSS.escape(element.id)}`;
+  const within = element.closest("details[id]");
+  const href = element.getAttribute("href");
+  return `${within ? `#${CSS.escape(within.id)} ` : ""}${element.localName}${href ? `[href="${CSS.escape(href)}"]` : ""}`;
 }
 
 document.addEventListener("click", async ({ target }) => {

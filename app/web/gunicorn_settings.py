@@ -5,8 +5,6 @@ import os
 import signal
 import socket
 import struct
-import sys
-from contextlib import suppress
 from typing import Any
 
 # "::" takes IPv4 too, and some hosts have only IPv6.
@@ -19,10 +17,6 @@ workers = int(os.environ.get("WEB_CONCURRENCY", "2"))
 worker_class = "gthread"
 threads = 32
 
-# Linux then spreads connections over the processes; otherwise one may accept them all, and keep them.
-# Only where a host gives us PORT, since a second gunicorn could share that port without any error.
-reuse_port = sys.platform == "linux" and "PORT" in os.environ
-
 preload_app = True  # a wrong setting stops start-up with one line, and the processes share memory
 keepalive = 95  # outlasts the 90 s of Heroku's router, so that the router closes first
 graceful_timeout = 20  # inside the 30 s that Heroku allows
@@ -31,10 +25,11 @@ control_socket_disable = True  # nothing here uses it
 
 def when_ready(server: Any) -> None:
     gc.freeze()  # otherwise each process stops now and then, for 0.1 s, to scan the loaded app
-    with suppress(AttributeError, OSError):  # on Linux, keeps a waking thread from evicting the one with the GIL
-        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-    for warning in server.app.wsgi().config["SETTINGS"].warnings:
-        server.log.warning(warning)
+    from app.store.capacity import advice
+
+    with server.app.wsgi().app_context():
+        for warning in (*server.app.wsgi().config["SETTINGS"].warnings, *advice(web_processes=server.num_workers)):
+            server.log.warning(warning)
 
 
 def post_fork(server: Any, worker: Any) -> None:

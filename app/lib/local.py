@@ -5,8 +5,7 @@ import secrets
 from collections.abc import Mapping
 from pathlib import Path
 
-from app.lib.env import Env, read_file
-from app.store.database import make_private_folder
+from app.lib.env import Env, SettingError, read_file
 
 DEFAULT_PORT = 8000
 
@@ -27,3 +26,10 @@ def kept_secrets(file: Path, names: list[str]) -> dict[str, str]:
             out.write("".join(f"\n{name}={secrets.token_hex(18)}" for name in missing) + "\n")
         kept = read_file(file)
     return {name: kept[name] for name in names}
+
+
+def make_private_folder(path: Path) -> None:
+    try:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise SettingError("INSTANCE_PATH", f"is not a usable folder ({error.strerror})") from None

@@ -11,13 +11,13 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
-from app import inbox, recovery
 from app.config import settings
 from app.lib import strict_json
 from app.lib.text import as_text, clip, encode
 from app.models import Row
 from app.providers import PROVIDERS
-from app.providers.base import Delivery, Provider, matches
+from app.providers.base import Delivery, Provider, Refusal, matches, provider_of
+from app.recovery.retry import as_delivered
 from app.store.verdict import safe_headers
 
 ADVICE = {
@@ -27,6 +27,8 @@ ADVICE = {
     "example with a made-up date. Correct the clock, then retry it ignoring its age.",
     "unreadable": "The signature is good, so this is what the sender meant to send.",
     "wrong_customer": "The signature is good. Correct {prefix}CUSTOMER and retry, or correct the sender's URL.",
+    "error": "The signature is good, and the provider's module has a bug. Its traceback is in the log. "
+    "Fix it, restart, and retry.",
     "too_large": "Have the sender send less at a time.",
     "unsupported_encoding": "Switch off compression in the sender, or in a proxy on the way.",
     "missing_signature": "Nothing in the request looks like a signature. The webhook may have been registered "
@@ -54,30 +56,39 @@ def diagnose(rejection: Row) -> list[str]:
     source = settings().sources.get((rejection.provider, rejection.source))
     if not source:
         return ["This source is no longer set up."]
-    advice = ADVICE[rejection.reason].format(prefix=source.prefix)
+    advice = ADVICE.get(rejection.reason, "The provider's module refused it.").format(prefix=source.prefix)
     if rejection.reason not in ("missing_signature", "bad_signature"):
         return [advice]
-    if not (delivery := recovery.as_delivered(rejection)):
-        return ["The body was too large to keep, so this cannot be diagnosed or retried."]
-    if setting := inbox.judge(delivery).verified:
-        return [f"It verifies with {setting} as that is set now. Retry it to bring it in."]
-    provider = PROVIDERS[source.provider]
-    findings = [*_wrong_address(provider, delivery), *_wrong_signing(provider, delivery), *_cut_short(delivery)]
+    if not (delivery := as_delivered(rejection)):
+        return ["The body was too large to keep, or was erased, so this cannot be diagnosed or retried."]
+    if rejection.redacted:
+        return ["Part of the batch was erased, so its signature can no longer be checked."]
+    provider = provider_of(source)
+    with suppress(Refusal):
+        return [f"It verifies with {provider.verify(delivery)} as that is set now. Retry it to bring it in."]
+    findings = list(_wrong_address(provider, delivery))
+    if type(provider).verify is not Provider.verify:  # a scheme of its own, whose mistakes we cannot try
+        return findings or [advice]
+    findings += _wrong_signing(provider, delivery)
     return findings or [*_wrong_form(provider, delivery), advice]
 
 
 def safe_to_show(rejection: Row) -> tuple[dict[str, str], str]:
     """The request's headers and the start of its body. A signature, which may be valid somewhere, is left out."""
-    delivery = recovery.as_delivered(rejection)
-    safe = safe_headers(delivery) if delivery else {}
+    delivery = as_delivered(rejection)
+    safe = safe_headers(provider_of(delivery.source), delivery) if delivery else {}
     headers = {name: settings().redact(safe.get(name, "(not shown)")) for name in rejection.headers}
-    body = "(too large to keep)" if rejection.body is None else as_text(rejection.body)
+    body = (
+        ("(erased)" if rejection.redacted else "(too large to keep)")
+        if rejection.body is None
+        else as_text(rejection.body)
+    )
     return headers, clip(settings().redact(body), 20_000)
 
 
 def _wrong_address(provider: Provider, delivery: Delivery) -> Iterator[str]:
     expected = provider.header_names(delivery.source)[0]
-    if delivery.header(expected):
+    if provider.signature_in(delivery):
         return
     theirs = {other.signature_header.lower(): (other, "its own URL") for other in PROVIDERS.values()}
     for source in reversed(list(settings().sources.values())):
@@ -140,14 +151,8 @@ def _bodies(body: bytes) -> dict[bytes, str]:
     return bodies
 
 
-def _cut_short(delivery: Delivery) -> Iterator[str]:
-    promised = delivery.header("content-length")
-    if promised.isdecimal() and len(promised) < 12 and int(promised) > len(delivery.body):
-        yield f"The body was cut short: {len(delivery.body):,} of {int(promised):,} bytes arrived."
-
-
 def _wrong_form(provider: Provider, delivery: Delivery) -> Iterator[str]:
     length = len(provider.signature(delivery.source, b""))
     offered = provider.signed_parts(delivery)[1]
-    if delivery.header(provider.header_names(delivery.source)[0]) and length not in map(len, offered):
+    if provider.signature_in(delivery) and length not in map(len, offered):
         yield f"The header has no signature in {provider.title}'s form: {length} characters of {provider.encoding}."

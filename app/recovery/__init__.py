@@ -1,0 +1,1 @@
+"""Putting things right: diagnosing and retrying refusals, backfilling, and erasing a person."""

@@ -1,0 +1,1 @@
+"""The HTTP side: reading requests, answering them, /healthz, and gunicorn's settings."""

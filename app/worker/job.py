@@ -1,0 +1,36 @@
+"""The RQ job. Read top to bottom, this is the worker."""
+
+import functools
+
+from flask import Flask, has_app_context
+
+from app import create_app
+from app.worker import claims, fetch, handle, spare, time_limit
+from app.worker.dispatch import dispatch
+from app.worker.revisions import Revisions
+
+
+def run(ids: list[int]) -> None:
+    """Claim these events, fetch for them in threads, then run their handlers one by one."""
+    if not has_app_context():  # under RQ's own `rq worker`
+        with _app().app_context():
+            run(ids)
+            return spare.finish()
+    if not (source := claims.source_of(ids)):
+        return
+    unneeded = []
+    with claims.Claim(source, ids) as claim:  # whatever is not settled in this block goes back in line
+        revisions = Revisions(claim.events)
+        fetched = fetch.for_claim(claim, revisions)
+        with time_limit.exiting():
+            for fetcher in claim.one_by_one(fetched):
+                if handle.attempt(fetcher, revisions.supersede(fetcher.event)) == "done":
+                    revisions.note_handled(fetcher.event)
+                    unneeded += [fetcher.event.id] if fetcher.skipped else []
+    dispatch(source)
+    spare.fetch_later(source, unneeded)
+
+
+@functools.cache
+def _app() -> Flask:
+    return create_app()

@@ -1,0 +1,9 @@
+"""The product's gunicorn settings, less its warnings at start-up."""
+
+import gc
+
+from app.web.gunicorn_settings import *  # noqa: F403
+
+
+def when_ready(server):
+    gc.freeze()

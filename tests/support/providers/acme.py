@@ -1,0 +1,43 @@
+"""The core is tested through Acme, so that a fork can remove any real provider. It has no `bp` of its own."""
+
+import os
+import signal
+
+from app.lib import times
+from app.lib.strict_json import dig, dig_text
+from app.providers.api import url_of
+from app.providers.base import Change, Incoming, Provider, required
+
+
+class Acme(Provider):
+    name, title = "acme", "Acme"
+    signature_header = "X-Acme-Signature"
+    batches = True
+
+    def read(self, payload, delivery):
+        key, type = required(payload, "id"), required(payload, "type")
+        event = Incoming(key, type, dig(payload, "at"), dig_text(payload, "thing"), dig(payload, "revision"))
+        if event.subject and type in ("create", "delete", "undelete"):
+            event.change = Change(type, "thing", event.subject)
+        return event
+
+    def fetch(self, type, payload, resources):
+        def get(kind, id, **options):
+            return resources.get(kind, id, url_of(resources.source, "things", id), **options) if id else None
+
+        if dig(payload, "do") == "kill the fetch":
+            os.kill(os.getpid(), signal.SIGKILL)
+        if type != "delete":
+            thing = get("thing", dig_text(payload, "thing"))
+            get("maker", dig_text(thing, "maker"))
+        get("thing", dig_text(payload, "shared"))
+        if id := dig_text(payload, "part"):  # only the API knows whose it is
+            get("part", id, owner=(whose := dig_text(get("part", id), "of")) and ("thing", whose))
+        if id := dig_text(payload, "pdf"):
+            resources.download("pdf", id, url_of(resources.source, "things", id))
+
+    def example(self, id, at):
+        return {"id": id, "type": "update", "at": times.iso(at), "thing": id}
+
+
+provider = Acme()

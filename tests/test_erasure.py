@@ -1,0 +1,99 @@
+"""Finding one person's events, and erasing them."""
+
+import json
+
+from tests.support.handlers import event
+from tests.support.servers import wait_for
+
+OLD = "2020-01-01T00:00:00Z"
+
+
+def everything(stack):
+    tables = ("events", "resources", "event_resources", "rejections")
+    rows = [row for table in tables for row in stack.sql(f"SELECT * FROM {table}")]
+    return " ".join(str(bytes(value) if isinstance(value, memoryview) else value) for row in rows for value in row)
+
+
+def erase(stack, id="7", **options):
+    return stack.cli("erase", "acme", "thing", id, *([] if options else ["--yes"]), **options)
+
+
+def test_resource_finds_the_events_that_name_it_and_a_prompt_shows_what_find_matched(stack):
+    worker = stack.start_worker()
+    stack.post([event(thing="7"), event(part="7"), event(id="7"), event(thing="1", shared="7")])
+    stack.post(event(type="delete", thing="7"))
+    stack.settle()
+    worker.kill()
+    stack.post([event(thing="2", shared="7"), event(thing="77")])  # not fetched yet; the second has the id 7
+    assert [e["id"] for e in stack.events(resource="thing:7")] == [1, 4, 5, 6]
+    assert [row["id"] for row in stack.cli("events", "list", "--resource", "part:7", "--json").rows] == [2]
+    assert stack.page("events?resource=thing:7").count('class="muted">#') == 4
+    for prompt in (
+        stack.cli("events", "discard", "--find", "7", input="n").output,
+        stack.page("events/discard?find=7"),
+    ):
+        assert all(text in prompt for text in ("thing 7", "part 7", "its key", "its id"))
+    assert stack.cli("events", "discard", "--resource", "7", "--yes").exit_code == 2
+    stack.cli("events", "discard", "--resource", "thing:7", "--yes")
+    assert [e["id"] for e in stack.events()] == [2, 3, 7]
+
+
+def test_erase_shows_asks_and_takes_all_that_is_theirs_and_nothing_else(stack, caplog):
+    stack.api.otherwise = lambda id: {"7": {"name": "Zelda"}, "p": {"of": "7", "note": "Zelda's"}}.get(id, {"id": id})
+    worker = stack.start_worker()
+    theirs = [
+        event(thing="7", name="Zelda"),
+        event(part="p", name="Zelda"),
+        event(thing="7", do="raise", message="Zelda"),
+    ]
+    stack.post([*theirs, event(id="7", thing="8", name="Other"), event(part="7")])
+    stack.post(event(thing="7"), name="other")
+    stack.settle()
+    worker.kill()
+    stack.sql("UPDATE resources SET data = '{}' WHERE source = 'other'")
+    stack.post(waiting := event(thing="9", shared="7", name="Zelda"))
+    stack.post([event(thing="7", name="Zelda", at=OLD), event(id="stale mate", thing="8", at=OLD)])
+    stack.post(event(part="p", name="Zelda"), headers={"X-Acme-Signature": "00"})
+    stack.post(b'{"thing": "7", "cut short')
+    before = everything(stack)
+
+    declined = erase(stack, input="n")
+    assert declined.exit_code == 1 and everything(stack) == before
+    shown = ("thing 7", "part p", "4 events (2 done, 1 failed, 1 pending)", "refusal 1, except its 1 other event")
+    assert all(text in declined.stdout for text in shown)
+    said = erase(stack).stdout
+    assert all(text in said for text in ("own tables, and your backups", "so they stay: 3", "--source for: other"))
+    assert "Zelda" not in everything(stack) and [e["id"] for e in stack.events()] == [4, 5, 6]
+    assert stack.stored("thing", "8") and stack.stored("part", "7")
+    assert "erase source=acme/default type=thing resources=2 events=4 refusals=2" in caplog.messages
+    if not stack.env["DATABASE_URL"]:
+        assert not any(b"Zelda" in file.read_bytes() for file in (stack.folder / "instance").glob("receiver.db*"))
+
+    assert stack.post([*theirs, waiting]).json["duplicates"] == 4
+    assert stack.cli("rejections", "retry", 1, "--ignore-age").exit_code == 0
+    assert stack.events()[-1]["key"] == "stale mate"
+    assert "Nothing is stored about thing 7" in erase(stack).stdout
+    assert "(erased)" in stack.page("refusals/2")
+
+
+def test_a_batch_that_no_secret_verified_is_not_made_admissible_by_an_erasure(lite):
+    lite.post([event(thing="7"), event(id="forged", thing="8")], headers={"X-Acme-Signature": "00"})
+    wait_for(lambda: lite.count("rejections"))
+    assert "No secret verifies it yet" in erase(lite).stdout
+    assert [item["id"] for item in json.loads(lite.sql("SELECT body FROM rejections")[0][0])] == ["forged"]
+    assert (lite.cli("rejections", "retry", "--all").exit_code, lite.events()) == (1, [])
+
+
+def test_a_fetch_that_is_under_way_does_not_bring_it_back_and_a_new_event_does(stack):
+    gates = [stack.api.hang("7", {"name": "Zelda"}), stack.api.hang("p", {"of": "7", "name": "Zelda"})]
+    stack.start_worker()
+    stack.post([event(thing="7"), event(part="p", do="nothing")])  # that the part is theirs is not known yet
+    wait_for(lambda: len(stack.api.calls) == 2)
+    erase(stack)
+    for gate in gates:
+        gate.set()
+    stack.settle()
+    wait_for(lambda: "outcome=lapsed" in stack.log)
+    assert "Zelda" not in everything(stack) and stack.effects() == []
+    stack.handled(event(thing="7"))
+    assert stack.effects()[0]["resources"] == {"thing": {"id": "7"}} and stack.stored("thing", "7")

@@ -1,0 +1,130 @@
+"""Stored data opens in every later release, and a fork's migrations get on with ours."""
+
+import json
+import shutil
+from datetime import timedelta
+
+import flask_migrate
+import pytest
+import sqlalchemy as sa
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+
+from app import db
+from app.lib import times
+from app.lib.columns import UtcTime
+from app.lib.text import digest
+from tests.support.handlers import event
+from tests.support.stack import ROOT
+
+FORMAT_1_EVENT = sa.text("""
+INSERT INTO events (provider, source, type, short_type, key, digest, subject, test, received_at, fresh_after,
+                    state, attempts, step, due_at, claim, lease_until, history, body, origin)
+VALUES ('acme', 'default', 'update', 'update', :key, :digest, :subject, false, :at, :at,
+        :state, :attempts, :step, :due_at, :claim, :lease_until, :history, :body, :origin)
+""").bindparams(*(sa.bindparam(name, type_=UtcTime) for name in ("at", "due_at", "lease_until")))
+MINE = """
+import sqlalchemy as sa
+from alembic import op
+
+revision, down_revision = "mine", "0002"
+
+def upgrade():
+    op.create_table("mine", sa.Column("id", sa.Integer))
+    with op.get_context().autocommit_block():
+        on_sqlite = op.get_bind().dialect.name == "sqlite"
+        op.execute("VACUUM" if on_sqlite else "CREATE INDEX CONCURRENTLY by_id ON mine (id)")
+    op.execute("INSERT INTO mine VALUES (1)")
+"""
+
+
+def back_to(stack, revision):
+    with stack.app.app_context():
+        flask_migrate.downgrade(revision="base")
+        flask_migrate.upgrade(revision=revision)
+    stack.configure()
+
+
+@pytest.fixture
+def fork(stack):
+    """A copy of the package with the first three migrations, which the commands then run from."""
+    shutil.copytree(ROOT / "app", stack.folder / "app")
+    for file in (versions := stack.folder / "app/migrations/versions").glob("*.py"):
+        if file.name[:5] not in ("0001_", "0002_", "0003_"):
+            file.unlink()
+    back_to(stack, "0002")
+    stack.db = lambda *words: stack.run("python", "-m", "app", "db", *words)
+    stack.versions = versions
+    return stack
+
+
+def test_the_migrations_match_the_models(stack):
+    """A fork's own tables, whose models are not loaded here, are its own affair."""
+    back_to(stack, "heads")
+    with stack.app.app_context(), db.engine.connect() as connection:
+        ours = {"include_name": lambda name, kind, _: kind != "table" or name in db.metadata.tables}
+        assert compare_metadata(MigrationContext.configure(connection, opts=ours), db.metadata) == []
+
+
+def test_0003_opens_a_database_of_format_1_with_events_in_every_state(stack):
+    back_to(stack, "0002")
+    then = times.now() - timedelta(minutes=5)
+    attempt = {"number": 1, "step": "handle", "outcome": "done", "ended_at": times.iso(then), "ms": 1, "calls": []}
+    states = {
+        "done": {"state": "done", "attempts": 1, "history": json.dumps(attempt | {"error": None, "detail": ""}) + "\n"},
+        "waiting": {"step": "fetch", "due_at": then},
+        "fetched": {"step": "handle", "due_at": then},
+        "also fetched": {"step": "handle", "due_at": then, "subject": "fetched"},
+        "claimed": {"step": "handle", "claim": "gone:1", "lease_until": then},
+    }
+    for key, own in states.items():
+        row = dict.fromkeys(("step", "due_at", "claim", "lease_until")) | {"attempts": 0, "history": "", "at": then}
+        row |= {"key": key, "digest": digest("acme", "default", key), "subject": key, "state": "pending", **own}
+        row["body"] = json.dumps(event(id=key, thing=row["subject"])).encode()
+        stack.sql(FORMAT_1_EVENT, **row, origin='{"verified": "ACME_SECRET", "headers": {}}')
+    copy = "INSERT INTO resources (key, provider, source, type, id, data, as_of, touched_at)"
+    copy += " VALUES (:key, 'acme', 'default', 'thing', 'done', '{\"id\": 1}', :at, :at)"
+    stack.sql(
+        sa.text(copy).bindparams(sa.bindparam("at", then, UtcTime)), key=digest("acme", "default", "thing", "done")
+    )
+
+    assert stack.run("receiver", "db", "upgrade").returncode == 0
+    assert "Attempt 1" in stack.page("events/1") and stack.stored("thing", "done") == {"id": 1}
+    assert stack.post([event(id=key) for key in states]).json["duplicates"] == 5
+    stack.start_worker()
+    stack.settle()
+    assert sorted((seen["key"], len(seen["resources"])) for seen in stack.effects()) == [
+        (k, 1) for k in sorted(states) if k != "done"
+    ]
+    stack.cli("erase", "acme", "thing", "done", "--yes")
+    assert (len(stack.events()), stack.stored("thing", "done")) == (4, None)
+
+
+def test_a_forks_migration_and_ours_both_apply_and_its_next_joins_them(fork):
+    (fork.versions / "mine.py").write_text(MINE)
+    assert fork.db("upgrade", "mine").returncode == 0  # as it had, before it pulled ours
+    for _ in range(2):
+        assert (result := fork.db("upgrade")).returncode == 0, result.stderr
+    assert sorted(fork.sql("SELECT * FROM alembic_version")) == [("0003",), ("mine",)]
+    assert fork.sql("SELECT id FROM mine") == [(1,)] and fork.post(event()).status_code == 200
+
+    assert (result := fork.db("migrate", "--rev-id", "next")).returncode == 0, result.stderr
+    written = next(fork.versions.glob("next*.py")).read_text()
+    assert "drop_table('mine')" in written  # a migration made it, and it has no model
+    assert "effects" not in written  # as for any table of another app's
+    assert fork.db("upgrade").returncode == 0 and fork.sql("SELECT * FROM alembic_version") == [("next",)]
+
+
+def test_a_migration_that_fails_changes_nothing(fork):
+    broken = MINE.partition("    with op")[0] + "    1 / 0\n"
+    (fork.versions / "mine.py").write_text(broken)
+    assert fork.db("upgrade", "mine").returncode == 1
+    with fork.app.app_context():
+        assert "mine" not in sa.inspect(db.engine).get_table_names()
+
+
+def test_after_a_rollback_upgrade_says_that_the_database_is_ahead(stack):
+    stack.sql("UPDATE alembic_version SET version_num = 'later' || version_num")
+    result = stack.run("receiver", "db", "upgrade")
+    assert result.returncode == 0 and "The database is ahead of this code" in result.stdout
+    assert "note  The database is ahead" in stack.cli("check").stdout

@@ -1,0 +1,145 @@
+"""RQ carries the work: its own tools tell the truth, Redis stays small, and no source can hold up another."""
+
+import json
+import re
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from rq import Queue
+from rq.serializers import JSONSerializer
+
+from app.worker.dispatch import MAX_EVENTS, MAX_JOBS
+from tests.support.handlers import event
+from tests.support.servers import wait_for
+from tests.support.stack import source_settings
+
+
+def queue(stack, name):
+    return Queue(name, connection=stack.valkey.client, serializer=JSONSerializer)
+
+
+def add_sources(stack, count):
+    names = [f"s{number}" for number in range(count)]
+    stack.configure(**{k: v for name in names for k, v in source_settings("acme", stack.api.url, name).items()})
+    return names
+
+
+def test_each_source_has_a_capped_queue_of_event_ids_and_rq_info_shows_it(stack):
+    stack.post([event() for _ in range(1500)])
+    for _ in range(20):
+        stack.post(event())
+    stack.post([event(), event()], name="other")
+    assert [job.args for job in queue(stack, "acme-other").jobs] == [[[1521, 1522]]]
+    queued = [id for job in queue(stack, "acme").jobs for id in job.args[0]]
+    assert queued == list(range(1, MAX_JOBS * MAX_EVENTS + 1))
+    assert len(stack.valkey.client.keys("rq:job:*")) == MAX_JOBS + 1
+    info = stack.run("rq", "info", "--raw", "--only-queues").stdout
+    assert sorted(re.findall(r"queue (\S+) (\d+)", info)) == [("acme", str(MAX_JOBS)), ("acme-other", "1")]
+    stack.start_worker()
+    stack.settle(120)
+    assert wait_for(lambda: not stack.valkey.client.keys("rq:job:*") and stack.valkey.client.dbsize() < 40)
+    assert stack.count("effects") == 1522
+
+
+def test_large_bodies_go_a_few_to_a_job(lite):
+    lite.post([event(filler="x" * 3_000_000) for _ in range(3)])
+    assert [job.args for job in queue(lite, "acme").jobs] == [[[1, 2]], [[3]]]
+
+
+def test_rqs_own_worker_fetches_and_handles_one_queue(stack):
+    stack.post([event(thing=str(number)) for number in range(MAX_EVENTS + 5)])
+    stack.post([event(thing="0")] + [event(thing="last")])
+    stack.post(event(), name="other")
+    result = stack.run("rq", "worker", "--burst", "--serializer", "json", "acme")
+    assert result.returncode == 0 and "Traceback" not in result.stdout + result.stderr
+    assert [len(seen["resources"]) for seen in stack.effects()] == [1] * (MAX_EVENTS + 7)
+    assert [e["source"] for e in stack.events(state="pending")] == ["other"]
+
+
+def test_a_handlers_follow_up_jobs_run_now_and_later(stack):
+    stack.start_worker()
+    stack.post(event(id="e", do="follow up"))
+    wait_for(lambda: len(stack.effects()) == 3)
+    assert {seen["note"] for seen in stack.effects()} == {None, "e", "e, later"}
+
+
+def test_a_follow_up_job_that_fails_is_kept_by_rq_and_logged_without_its_arguments(lite):
+    lite.start_worker()
+    job = queue(lite, "default").enqueue("builtins.int", "private")
+    wait_for(lambda: job.id in queue(lite, "default").failed_job_registry)
+    assert f"job queue=default id={job.id} error=ValueError" in lite.log and "private" not in lite.log
+
+
+def test_jobs_that_the_release_before_left_do_no_harm(lite):
+    for step in ("fetch", "handle"):
+        queue(lite, step).enqueue(f"app.worker.{step}.run", "acme", "default")
+    lite.valkey.client.zadd("receiver:alarms", {"fetch acme default": 1})
+    lite.start_worker()
+    assert lite.handled(event(thing="1"))["state"] == "done"
+    assert len(lite.effects()) == 1 and "job " not in lite.log
+
+
+@pytest.mark.parametrize("stuck_in", ["its API", "its handlers"])
+def test_a_source_that_hangs_leaves_a_process_for_the_others(stack, stuck_in):
+    gate = stack.api.hang("unused")
+    stack.api.otherwise = lambda id: (id == "quick" or stuck_in != "its API" or gate.wait(60)) and {"id": id}
+    stack.start_worker()
+    stack.post([event(thing=str(number), do="pause") for number in range(1000)])
+    if stuck_in == "its API":
+        wait_for(lambda: len(stack.api.calls) == 2 * MAX_EVENTS)
+    else:
+        wait_for(lambda: len(list(stack.folder.glob("waiting-*"))) == 2)
+    with ThreadPoolExecutor(50) as pool:  # nor does it block a post
+        assert set(pool.map(lambda _: stack.post(event(do="pause")).status_code, range(50))) == {200}
+    for number in range(1, 4):
+        stack.post(event(thing="quick"), name="other")
+        wait_for(lambda n=number: len(stack.effects()) == n)
+    assert len(list(stack.folder.glob("waiting-*"))) <= 2
+
+
+def test_with_more_hung_sources_than_processes_another_gets_the_next_free_one(lite):
+    names = add_sources(lite, 8)
+    gates = {name: lite.api.hang(name) for name in names}
+    lite.start_worker()
+    for name in names:
+        lite.post(event(thing=name), name=name)
+    wait_for(lambda: len(lite.api.calls) == 3)
+    lite.post(event(thing="healthy"), name="other")
+    gates[lite.api.paths()[0].rpartition("/")[2]].set()  # as that call's deadline would
+    wait_for(lambda: len(lite.api.calls) >= 4)
+    assert lite.api.paths()[3] == "/acme/things/healthy"
+
+
+def test_a_busy_source_gives_up_its_turn(lite):
+    lite.post([event(do="nothing") for _ in range(600)], name="other")
+    lite.post([event(do="nothing") for _ in range(600)])
+    lite.start_worker(processes=1)
+    lite.settle(90)
+    order = re.findall(r"attempt source=acme/(\w+)", lite.log)
+    assert min(order[:600].count(name) for name in ("default", "other")) >= MAX_EVENTS
+
+
+def test_fifty_busy_sources_take_few_threads_and_few_keys(lite):
+    lite.api.otherwise = lambda id: time.sleep(0.2) or {"id": id}
+    for name in add_sources(lite, 50):
+        lite.post([event(thing=str(number), do="nothing") for number in range(400)], name=name)
+    assert len(lite.valkey.client.keys("rq:job:*")) < 500
+    worker, most = lite.start_worker(), 0
+    while len(lite.api.calls) < 600:
+        most = max(most, sum(process.num_threads() for process in worker.family()))
+        time.sleep(0.05)
+    assert MAX_EVENTS < most < 150
+
+
+def test_an_idle_worker_sends_redis_few_commands(lite):
+    def sent():
+        return lite.valkey.client.info("stats")["total_commands_processed"], time.monotonic()
+
+    lite.start_worker()
+    lite.handled(event())
+    wait_for(lambda: lite.valkey.client.info("clients")["blocked_clients"] == 3)
+    before, started = sent()
+    time.sleep(12)
+    after, ended = sent()
+    assert (after - before) / (ended - started) < 6, json.dumps(lite.valkey.client.info("commandstats"))
