@@ -14,13 +14,13 @@ from benchmarks import measures, report
 from benchmarks.contenders import Product, Textbook, VerifyOnly, Webhook
 from tests.support.servers import Postgres, Server, free_port
 
-PARTS = ("peers", "memory", "history", "backlog")
+PARTS = ("peers", "memory", "campaign", "history", "backlog")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--parts", nargs="+", choices=PARTS, default=PARTS[:3], help="backlog is long, and not a default"
+        "--parts", nargs="+", choices=PARTS, default=PARTS[:4], help="backlog is long, and not a default"
     )
     parser.add_argument("--databases", nargs="+", choices=["SQLite", "PostgreSQL"], default=["SQLite", "PostgreSQL"])
     parser.add_argument("--rounds", type=int, default=3)
@@ -69,6 +69,8 @@ def run(part, database, rounds):
                 )
         elif part == "memory":
             yield from measures.memory(product)
+        elif part == "campaign":
+            yield from measures.campaign(product)
         elif part == "backlog":
             yield from measures.large_backlog(product)
         else:

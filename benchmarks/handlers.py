@@ -15,7 +15,7 @@ if os.environ.get("DRILL_WITHOUT_SWEEP"):  # no setting does this, on purpose
     sweep.sweep = lambda: None
 
 
-@on("*", "*")
+@on("*", "*", needs=() if os.environ.get("BENCH_NEEDS_NOTHING") else None)
 def record(event):
     # The drill numbers its events, so that it need not trust the receiver's ids or keys.
     seen = f"{event.payload.get('drill', '')} {len(event.resources)} {time.time()}"

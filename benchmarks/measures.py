@@ -45,7 +45,7 @@ def batches(product, textbook):
 
 def working(product, textbook):
     for backlog in ("singles", "batches"):
-        for contender, size in ((product, 4000), (textbook, 150)):
+        for contender, size in ((product, 5000), (textbook, 150)):
             contender.clear()
             if backlog == "singles":
                 contender.load(40, most=size)
@@ -102,13 +102,36 @@ def large_backlog(product):
     while (stored := product.stack.count("events")) < 100_000:
         product.load(60, most=min(20_000, 100_000 - stored))
     yield ("Redis MB at 100,000 waiting", product.name, product.stack.valkey.client.info("memory")["used_memory"] / MIB)
-    started, worker = time.perf_counter(), product.start_worker()
-    while product.stack.sql("SELECT 1 FROM events WHERE state = 'pending' LIMIT 1"):
+    seconds = _drain(product, 100_000)
+    yield "handled a second, from 100,000", product.name, 100_000 / seconds
+
+
+def campaign(product, size=20_000):
+    """Statuses of as many messages, in batches of 500, under Comapi's default API_RATE."""
+    for name, needs_nothing in (("needs=()", "1"), ("a call for each", "")):
+        product.clear()
+        for _ in range(size // 500):
+            product.post(list(make_events(500)))
+        settings = {"COMAPI_API_RATE": "", "BENCH_NEEDS_NOTHING": needs_nothing}
+        if needs_nothing:
+            yield f"campaign of {size:,}, seconds", name, _drain(product, size, **settings)
+            continue
+        # It would take hours, so count what two windows of the budget let through.
+        worker = product.stack.start_worker(**settings)
+        time.sleep(70)
+        yield f"campaign of {size:,}, seconds", f"{name}, projected", size / (product.done() / 2) * 60
+        worker.kill()
+
+
+def _drain(product, size, **settings):
+    started, worker = time.perf_counter(), product.stack.start_worker(**settings)
+    while product.stack.sql("SELECT sum(value) FROM counts WHERE label = 'pending'")[0][0]:
         assert time.perf_counter() - started < 3000, "the backlog did not drain"
-        time.sleep(5)
-    assert product.stack.count("effects") == 100_000
-    yield "handled a second, from 100,000", product.name, 100_000 / (time.perf_counter() - started)
+        time.sleep(0.5)
+    seconds = time.perf_counter() - started
     worker.kill()
+    assert product.stack.count("effects") == size
+    return seconds
 
 
 def prepare_history(product, total):

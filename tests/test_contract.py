@@ -34,7 +34,7 @@ def test_each_provider_has_its_own_view_and_the_core_imports_none(lite):
 
 def test_a_form_signed_with_its_url_is_answered_in_xml_and_can_be_retried(stack):
     stack.start_web(), stack.start_worker()
-    form, query = {"Sid": "s1", "Status": "received", "Body": "é & more"}, "?to=%2B44%7e1&x=a+b"
+    form, query = {"Sid": "s1", "Status": "received", "Body": "é & more"}, "?to=%2B44%7E1&x=a+b"
     path, body, headers = stack.signed(form, "phones", host="https://example.org", suffix=query)
     headers |= {"Host": "example.org", "X-Forwarded-Proto": "https", "Content-Type": PROVIDERS["phones"].content_type}
     secret = stack.env["PHONES_SECRET"]
@@ -107,7 +107,7 @@ def test_a_token_is_refreshed_after_a_401_at_no_cost(lite):
     lite.api.otherwise = reply
     lite.start_worker()
     done = lite.handled(sandbox.sample("rooms"), "rooms")
-    assert (done["attempts"], [call["status"] for call in done["history"][0]["calls"]]) == (1, [401, 200, 200])
+    assert (done["attempts"], [call["status"] for call in done["history"][0]["calls"]]) == (1, [401, 200])
     assert list(lite.effects()[0]["resources"]) == ["room"]
 
 

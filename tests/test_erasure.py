@@ -50,11 +50,12 @@ def test_erase_shows_asks_and_takes_all_that_is_theirs_and_nothing_else(stack, c
     stack.post(event(thing="7"), name="other")
     stack.settle()
     worker.kill()
-    stack.sql("UPDATE resources SET data = '{}' WHERE source = 'other'")
+    stack.sql("UPDATE resources SET data = '{}' WHERE source = 'other' OR (type = 'part' AND id = '7')")
     stack.post(waiting := event(thing="9", shared="7", name="Zelda"))
     stack.post([event(thing="7", name="Zelda", at=OLD), event(id="stale mate", thing="8", at=OLD)])
     stack.post(event(part="p", name="Zelda"), headers={"X-Acme-Signature": "00"})
     stack.post(b'{"thing": "7", "cut short')
+    stack.sql("DELETE FROM effects")  # the handler's own table
     before = everything(stack)
 
     declined = erase(stack, input="n")
@@ -64,7 +65,7 @@ def test_erase_shows_asks_and_takes_all_that_is_theirs_and_nothing_else(stack, c
     said = erase(stack).stdout
     assert all(text in said for text in ("own tables, and your backups", "so they stay: 3", "--source for: other"))
     assert "Zelda" not in everything(stack) and [e["id"] for e in stack.events()] == [4, 5, 6]
-    assert stack.stored("thing", "8") and stack.stored("part", "7")
+    assert (stack.stored("thing", "8"), stack.stored("part", "7")) == ({"id": "8"}, {})
     assert "erase source=acme/default type=thing resources=2 events=4 refusals=2" in caplog.messages
     if not stack.env["DATABASE_URL"]:
         assert not any(b"Zelda" in file.read_bytes() for file in (stack.folder / "instance").glob("receiver.db*"))

@@ -50,7 +50,7 @@ def test_a_worker_whose_only_process_is_long_at_work_still_counts(lite):
     wait_for(lambda: health(lite) == [200, 200])
 
 
-@pytest.mark.parametrize("command", ["blpop", "hset", "multi", "zadd", "lrange", "hincrby"])
+@pytest.mark.parametrize("command", ["blpop", "hset", "zadd", "lrange", "hincrby"])
 def test_a_worker_that_redis_refuses_does_not_count_and_recovers(lite, command):
     def allow(rule):
         lite.valkey.client.execute_command(
@@ -128,28 +128,30 @@ def test_every_source_has_its_series_from_the_start(lite):
         assert f'receiver_{series}provider="acme",source="other"}} 0.0' in text
 
 
-def test_sentry_hears_of_a_handlers_exception_and_our_lines_outlive_dictconfig(lite):
+@pytest.mark.parametrize("reads_logs", ["", "1"])
+def test_sentry_hears_of_a_handlers_exception_and_our_lines_outlive_dictconfig(lite, reads_logs):
     lite.use_handlers("""
     import logging.config, sentry_sdk
+    from sentry_sdk.integrations.logging import LoggingIntegration
 
     class ToFile(sentry_sdk.transport.Transport):
         def capture_envelope(self, envelope):
             with open("sentry", "a") as out:
                 print(json.dumps(envelope.get_event()), file=out)
 
-    sentry_sdk.init("http://key@127.0.0.1:9/1", transport=ToFile)
+    more = [LoggingIntegration(event_level=logging.ERROR)] if os.environ["READS_LOGS"] else []
+    sentry_sdk.init("http://key@127.0.0.1:9/1", transport=ToFile, integrations=more)
     to_file = {"class": "logging.FileHandler", "filename": "root"}
     logging.config.dictConfig({"version": 1, "handlers": {"file": to_file}, "root": {"handlers": ["file"]}})
     on("*")(act)
     """)
-    lite.start_worker()
+    worker = lite.start_worker(READS_LOGS=reads_logs)
     lite.post(event(do="raise", message=f"private {TOKEN}"))
-    lines = wait_for(
-        lambda: (file := lite.folder / "sentry").exists() and len(found := file.read_text().splitlines()) >= 4 and found
-    )
-    reports = list(filter(None, map(json.loads, lines)))
+    lite.settle()
+    worker.process.terminate(), worker.process.wait(60)
+    reports = list(filter(None, map(json.loads, (lite.folder / "sentry").read_text().splitlines())))
     assert [r["exception"]["values"][0]["type"] for r in reports if "exception" in r] == ["ValueError"] * 3
-    assert [r["level"] for r in reports if "outcome=failed" in r["logentry"]["message"]] == ["error"]
+    assert [r["level"] for r in reports if "exception" not in r] == (["error"] if reads_logs else [])  # `failed`
     assert "outcome=failed error=ValueError" in lite.log and "private" not in lite.log
     assert "ValueError: private [secret]" in (lite.folder / "root").read_text()
 

@@ -18,4 +18,4 @@ def _after_every_branch(usual: Callable[..., None], head: str, **options: Any) -
 
 
 for command in (group.commands["migrate"], group.commands["revision"]):
-    command.callback = with_appcontext(partial(_after_every_branch, command.callback))  # type: ignore[arg-type]
+    command.callback = with_appcontext(partial(_after_every_branch, command.callback))

@@ -5,8 +5,11 @@ import logging
 import re
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from traceback import format_exception
+
+from flask import current_app, got_request_exception
 
 from app.lib.text import clip, printable
 
@@ -42,6 +45,8 @@ def report(what: str, error: BaseException, redact: Callable[[str], str], **fiel
     record.exc_text = redact("".join(format_exception(error)).rstrip())  # what a formatter will print
     exceptions.disabled = False
     exceptions.handle(record)
+    with suppress(Exception):  # trackers that do not read logs listen for this, and some expect a request
+        got_request_exception.send(current_app._get_current_object(), exception=error)  # type: ignore[attr-defined]
 
 
 def traceback(what: str, error: BaseException, redact: Callable[[str], str], **fields: object) -> None:

@@ -87,7 +87,7 @@ def while_locked(callback: Callable[[], None]) -> Iterator[None]:
 
 
 def take_turn(connection: sa.Connection, name: str) -> None:
-    """Begin a claim, after any other under this name. On SQLite, every writer takes turns anyway."""
+    """Wait until no other transaction has this name. On SQLite, every writer takes turns anyway."""
     if on_postgresql():
         connection.execute(_TAKE_TURN, {"name": name})
 

@@ -23,7 +23,7 @@ from app.models import DISCARDED, events
 from app.providers.base import Delivery, Provider
 from app.store import bulk, counts, rejections, resources
 from app.store.counts import Count
-from app.store.database import describe, inbox_engine
+from app.store.database import describe, inbox_engine, take_turn
 from app.store.verdict import Verdict, safe_headers
 from app.worker.dispatch import dispatch
 
@@ -78,6 +78,8 @@ def _wait(future: Future[Any]) -> Any:
 def _write(group: list[Verdict]) -> list[list[int]]:
     rows = [_rows(verdict) for verdict in group]
     with inbox_engine().connect() as connection:
+        for name in sorted({str(verdict.source) for verdict in group if verdict.events[1:]}):
+            take_turn(connection, f"batch {name}")  # two that overlap in different orders would deadlock
         wanted = [row for verdict, own in zip(group, rows, strict=True) for row in _sift(connection, verdict, own)]
         new: dict[str, int] = {row.digest: row.id for row in bulk.insert(connection, events, wanted, _unless_duplicate)}
         # Of several equal events in one group, the first is the new one.

@@ -6,8 +6,9 @@ from typing import Any
 from flask import current_app
 
 from app.config import Source, settings
+from app.lib import times
 from app.models import Row
-from app.providers.base import Json, Provider, Ref, provider_of
+from app.providers.base import Delivery, Json, Provider, Ref, provider_of
 from app.store import resources
 from app.store.resources import Name
 
@@ -53,6 +54,9 @@ def of_payload(source: Source, type: str, payload: Any) -> Naming:
     naming = Naming(source)
     with suppress(Exception):  # its `fetch` may not expect None for an answer, or may be gone
         provider_of(source).fetch(type, payload, naming)
+    with suppress(Exception):  # a delete fetches nothing
+        if change := provider_of(source).read(payload, Delivery(source, b"", {}, times.now())).change:
+            naming.mention(change.type, change.id)
     return naming
 
 
