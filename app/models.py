@@ -19,7 +19,11 @@ class _Session(Session):
 
     def get_bind(self, *args: Any, **kwargs: Any) -> sa.Engine | sa.Connection:
         usual, attempt = super().get_bind(*args, **kwargs), attempt_connection.get()
-        return attempt if attempt and attempt.engine is usual else usual  # a model may live in another database
+        if attempt and attempt.engine is usual:
+            return attempt
+        if attempt and attempt.get_execution_options().get("rolled_back"):
+            raise RuntimeError("This run is only a test, and a model with another bind could not be rolled back.")
+        return usual
 
     def close(self) -> None:
         if attempt_connection.get() and self.in_transaction() and self.is_active and not sys.exception():

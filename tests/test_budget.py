@@ -185,8 +185,19 @@ def test_an_event_that_is_told_to_wait_for_ever_is_logged_and_in_the_end_fails(s
 
 def test_what_a_handler_wrote_before_it_met_a_pause_is_rolled_back(stack):
     stack.start_worker()
-    stack.post(event(do="meet a pause"))
+    stack.post(event(do="meet a pause", thing="1"))
     wait_for(lambda: "outcome=paused" in stack.log)
     stack.open_gate()
     stack.settle()
     assert [seen["attempt"] for seen in stack.effects()] == [1]
+    assert len(stack.api.calls) == 1  # fetching again would use up the budget that it waited for
+
+
+def test_a_url_that_goes_on_answering_429_stops_holding_up_its_source(lite):
+    lite.configure(RETRY_SCHEDULE=3600)
+    lite.api.answer("things/1", {}, 429, {"Retry-After": "1"})
+    lite.post(event(thing="1"))
+    lite.sql(sa.update(events).values(paused_since=times.now() - timedelta(seconds=600)))
+    lite.start_worker()
+    wait_for(lambda: "outcome=paused" in lite.log)
+    assert (lite.events()[0]["due_at"] - times.now()).total_seconds() > 200

@@ -2,6 +2,8 @@
 
 import json
 
+import click
+
 from tests.support.handlers import event
 from tests.support.servers import wait_for
 
@@ -77,6 +79,14 @@ def test_erase_shows_asks_and_takes_all_that_is_theirs_and_nothing_else(stack, c
     assert "(erased)" in stack.page("refusals/2")
 
 
+def test_what_arrives_during_the_question_goes_too_and_an_unreadable_item_is_pointed_out(lite, monkeypatch):
+    lite.post(event(thing="7"))
+    lite.post([event(thing="8"), event(thing="7", n=float("nan"))])
+    monkeypatch.setattr(click, "confirm", lambda *_, **__: lite.post(event(thing="7")))
+    assert "so they stay: 1" in erase(lite, input="").stdout
+    assert [e["subject"] for e in lite.events()] == ["8"]
+
+
 def test_a_batch_that_no_secret_verified_is_not_made_admissible_by_an_erasure(lite):
     lite.post([event(thing="7"), event(id="forged", thing="8")], headers={"X-Acme-Signature": "00"})
     wait_for(lambda: lite.count("rejections"))
@@ -88,13 +98,14 @@ def test_a_batch_that_no_secret_verified_is_not_made_admissible_by_an_erasure(li
 def test_a_fetch_that_is_under_way_does_not_bring_it_back_and_a_new_event_does(stack):
     gates = [stack.api.hang("7", {"name": "Zelda"}), stack.api.hang("p", {"of": "7", "name": "Zelda"})]
     stack.start_worker()
-    stack.post([event(thing="7"), event(part="p", do="nothing")])  # that the part is theirs is not known yet
+    stack.post(
+        [event(thing="7", do="pause"), event(part="p", do="nothing")]
+    )  # that the part is theirs is not known yet
     wait_for(lambda: len(stack.api.calls) == 2)
     erase(stack)
     for gate in gates:
         gate.set()
     stack.settle()
-    wait_for(lambda: "outcome=lapsed" in stack.log)
-    assert "Zelda" not in everything(stack) and stack.effects() == []
+    assert "Zelda" not in everything(stack) and not list(stack.folder.glob("waiting-*"))  # its handler never began
     stack.handled(event(thing="7"))
     assert stack.effects()[0]["resources"] == {"thing": {"id": "7"}} and stack.stored("thing", "7")

@@ -234,6 +234,13 @@ def test_a_side_resource_that_stays_out_of_reach_is_none_and_a_main_one_fails_th
     assert live.handled(event(type="things/changed", shared="gone"))["state"] == "failed"  # its type names it
 
 
+@pytest.mark.parametrize("keeps", [[7], ["id", "and a datetime"]])
+def test_a_resource_that_cannot_be_stored_fails_its_own_event_alone(live, keeps):
+    live.post([event(), event(keeps=keeps), event()])
+    live.settle()
+    assert live.sql("SELECT state, attempts FROM events ORDER BY id") == [("done", 1), ("failed", 3), ("done", 1)]
+
+
 def test_a_side_resource_is_not_given_up_for_a_passing_fault(live):
     live.api.answer("things/broken", {}, 500)
     assert live.handled(event(thing="1", shared="broken"))["state"] == "failed"

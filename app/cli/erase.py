@@ -32,6 +32,7 @@ def erase(provider: str, type: str, id: str, name: str, yes: bool) -> None:
     if anything := _show(found):
         if not yes:
             click.confirm("Erase all this? It cannot be undone.", abort=True)
+        found = erasure.find(found.source, type, id) if not yes else found  # more may have come while we asked
         erasure.erase(found)
         say("Erased.")
     if found.unreadable:

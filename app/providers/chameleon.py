@@ -62,10 +62,11 @@ class Chameleon(Provider):
         get("company", dig_text(profile, "company_id"), "analyze", "companies")
         for kind in EXPERIENCES:
             get(kind, dig_text(data, kind, "id"), "edit", f"{kind}s")
-        if response_id := dig_text(data, "response", "id"):
-            resources.keep("response", response_id, data["response"], ("profile", profile_id) if profile_id else None)
         if respondent := dig_text(data, "response", "profile_id"):
             resources.mention("profile", respondent)
+        if response_id := dig_text(data, "response", "id"):
+            whose = profile_id or respondent
+            resources.keep("response", response_id, data["response"], ("profile", whose) if whose else None)
 
     def api_headers(self, source: Source) -> dict[str, str]:
         return {"X-Account-Secret": source.api_token}

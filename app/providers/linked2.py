@@ -101,7 +101,7 @@ class Linked2(Provider):
             key=prefix + (f"{quote(topic)}:{sent_id}" if sent_id else f"{topic}:{digest(delivery.body)}"),
             other_key=prefix + sent_id if sent_id else None,
             type=topic,
-            subject=dig_text(payload, "data", "id") or f"topic {topic}",
+            subject=(dig_text(payload, "data", "type") and dig_text(payload, "data", "id")) or f"topic {topic}",
             window=None if sent_id else float(options["DEDUPE_WINDOW"]),
             test=marked_test or bool(options["TEST_MODE"]),
         )

@@ -48,14 +48,20 @@ def find(source: Source, type: str, id: str) -> Findings:
     for named in chain(map(naming.of_event, _events(source)), in_refusals):
         found.names.update(name for name, owner in named.asked.items() if owner == target)
 
-    found.events = [(each.id, each.state) for each in _events(source) if found.names & naming.of_event(each).all()]
+    from_bodies = set[Name]()  # stored copies of the bodies that are to go
+    for event in _events(source):
+        if found.names & (named := naming.of_event(event)).all():
+            found.events.append((event.id, event.state))
+            from_bodies.update(named.kept)
     for refusal in _refusals(source):
         items = _items(source, refusal)
         others = [payload for payload, named in items if not found.names & named.all()]
         if len(others) < len(items):
+            others = [payload for payload in others if not isinstance(payload, Exception)]
             found.refusals.append(Refused(refusal.id, others, refusal.signed or _verifies(source, refusal)))
         elif not (items and all(named.all() for _, named in items)) and id in as_text(refusal.body):
             found.unreadable.append(refusal.id)
+    found.names |= from_bodies
     return found
 
 
@@ -102,8 +108,7 @@ def _items(source: Source, refusal: Row) -> list[tuple[Any, Naming]]:
             type = ""
             with suppress(Exception):
                 type = provider.read(payload, _delivery(source, refusal)).type
-            if not isinstance(payload, Exception):
-                found.append((payload, naming.of_payload(source, type, payload)))
+            found.append((payload, naming.of_payload(source, type, payload)))
     return found
 
 

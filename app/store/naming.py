@@ -36,7 +36,7 @@ class Naming:
             self.kept[self._note(type, id, owner)] = data
 
     def mention(self, type: str, id: str) -> None:
-        self.mentioned.add(Name.at(self.source, type, id))
+        self.mentioned.add(self._name(type, id))
 
     def erase(self, type: str, id: str) -> None:
         self.mention(type, id)
@@ -45,9 +45,14 @@ class Naming:
         return {*self.asked, *filter(None, self.asked.values()), *self.mentioned}
 
     def _note(self, type: str, id: str, owner: Ref | None) -> Name:
-        name = Name.at(self.source, type, id)
-        self.asked[name] = Name.at(self.source, *owner) if owner else self.asked.get(name)
+        name = self._name(type, id)
+        self.asked[name] = self._name(*owner) if owner else self.asked.get(name)
         return name
+
+    def _name(self, type: str, id: str) -> Name:
+        if not (isinstance(type, str) and isinstance(id, str)):
+            raise TypeError("A resource's type and id must be text")
+        return Name.at(self.source, type, id)
 
 
 def of_payload(source: Source, type: str, payload: Any) -> Naming:

@@ -115,8 +115,7 @@ def save(connection: sa.Connection, copies: Iterable[Copy], marks: Iterable[Mark
         | {"serves_up_to": c.serves_up_to}
         for _, c in sorted(newest.items())
     ]
-    if rows:
-        bulk.insert(connection, resources, rows, _keeping_newest_copy)
+    bulk.insert(connection, resources, rows, _keeping_newest_copy)
     if marked:
         _carry_out_deletes(connection, list(marked))
 

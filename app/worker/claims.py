@@ -48,7 +48,9 @@ _TAKE = (
         _first_other("id", "due_at", _AHEAD, _other.c.id.not_in(_IDS)).is_(None),  # and none is ahead of it
     )
     .values(claim=_TOKEN, lease_until=sa.bindparam("until"), step="fetch")
-    .values(fresh_after=events.c.due_at, due_at=sa.null())
+    # After a pause it is still the same attempt, and what was fetched for it will do.
+    .values(fresh_after=sa.case((events.c.paused_since.is_(None), events.c.due_at), else_=events.c.fresh_after))
+    .values(due_at=sa.null())
     .returning(events)
 )
 # What waits behind a held event is held with it, or it would clog the front of the line.
@@ -101,16 +103,18 @@ class Claim:
         self._keeper.start()
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         self._ended.set()
         self._keeper.join()
-        with db.engine.begin() as connection:
-            self._give_back(connection)
+        if self._may_give_back(error):
+            with db.engine.begin() as connection:
+                self._give_back(connection)
 
     def one_by_one(self, fetched: Sequence[Fetcher]) -> Iterator[Fetcher]:
         """For one turn. If a handler is slow or hangs, the rest are handed back for other processes to take."""
         self._waiting, self._turn_ends = deque(fetched), time.monotonic() + TURN_SECONDS
-        return self._emptying()
+        while time.monotonic() < self._turn_ends and (fetcher := next(self._emptying(), None)):
+            yield fetcher
 
     def _take(self, connection: sa.Connection, ids: list[int]) -> Sequence[Row]:
         take_turn(connection, str(self.source))  # so that two claims cannot each miss the other
@@ -122,6 +126,10 @@ class Claim:
             followers = events.c.subject.in_(moving), events.c.due_at.is_not(None), events.c.held
             connection.execute(sa.update(events).where(*followers).values(held=False))
         return taken
+
+    def _may_give_back(self, error: BaseException | None) -> bool:
+        """After a fault that would only recur, the claim is left to lapse, so that it costs an attempt."""
+        return error is None or isinstance(error, sa.exc.OperationalError)
 
     def _give_back(self, connection: sa.Connection) -> None:
         release(connection, self.events)

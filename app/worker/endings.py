@@ -56,6 +56,8 @@ class Ending:
         waited = (times.now() - event.paused_since).total_seconds() if event.paused_since else None
         if waited is not None and waited + max(paused.seconds, 1) + 1 > patience:
             return cls("failed", step, f"{paused.reason}, again and again for {times.span(waited)}.")
+        if waited and waited > 60:  # it may be this URL alone, and each try pauses the whole source
+            paused = Paused(max(paused.seconds, min(waited / 2, patience - waited - 2)), paused.reason)
         return cls("paused", step, paused.reason, wait=paused)
 
 

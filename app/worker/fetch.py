@@ -12,7 +12,7 @@ from flask.ctx import AppContext
 from app.handlers import needs_of
 from app.lib import stop, times
 from app.lib.text import short
-from app.models import DISCARDED, Row, db, event_resources, events
+from app.models import Row, db, event_resources, events
 from app.providers.api import TooManyRequests
 from app.rates import Paused
 from app.store import bulk, counts, resources
@@ -40,8 +40,7 @@ def for_claim(claim: Claim, revisions: Revisions) -> list[Fetcher]:
     shared.look_up(name for event in callers for name in Fetcher(claim.source, event, shared, frozenset()).run().all())
     in_threads(fetchers, MAX_EVENTS)  # all at once, so that an API that hangs costs one call's deadline
     with db.engine.begin() as connection:
-        save(connection, fetchers)
-        ready, to_log = _set_aside(connection, fetchers)
+        ready, to_log = _set_aside(connection, save(connection, fetchers))
         gone = resources.gone(connection, {name.key for fetcher in ready for name in fetcher.found})
     for line in to_log:
         endings.log(*line)
@@ -54,20 +53,21 @@ def in_threads(fetchers: list[Fetcher], threads: int) -> None:
     wait([_pool(threads).submit(_in_context, current_app.app_context(), fetcher) for fetcher in fetchers])
 
 
-def save(connection: sa.Connection, fetchers: Collection[Fetcher]) -> None:
-    wanted = _still_stored(connection, fetchers)
+def save(connection: sa.Connection, fetchers: Collection[Fetcher]) -> list[Fetcher]:
+    """Returns those whose events are still ours."""
+    wanted = _still_ours(connection, fetchers)
     real = [fetcher for fetcher in wanted if not fetcher.event.test]
     copies = [copy for fetcher in real for copy in fetcher.to_store.values()]
     resources.save(connection, copies, [mark for fetcher in real for mark in fetcher.marks])
-    if links := [link for fetcher in wanted for link in _links(fetcher)]:
-        bulk.insert(connection, event_resources, links, _unless_linked)
+    bulk.insert(connection, event_resources, [link for fetcher in wanted for link in _links(fetcher)], _unless_linked)
     calls = ((each.source, call["status"] or "none") for each in fetchers for call in each.api.calls)
     counts.add(connection, counts.Changes(counts.Count("api_calls", s.provider, s.name, str(n)) for s, n in calls))
+    return wanted
 
 
 def store_now(fetcher: Fetcher, copy: Copy) -> None:
     with db.engine.begin() as connection:
-        resources.save(connection, [copy] if _still_stored(connection, [fetcher]) else [], [])
+        resources.save(connection, [copy] if _still_ours(connection, [fetcher]) else [], [])
 
 
 @functools.cache
@@ -81,12 +81,12 @@ def _in_context(context: AppContext, fetcher: Fetcher) -> None:
             fetcher.run()
 
 
-def _still_stored(connection: sa.Connection, fetchers: Collection[Fetcher]) -> list[Fetcher]:
-    """Nothing is kept for an event that was discarded or erased while its fetch was under way."""
-    query = sa.select(events.c.id, events.c.state).where(events.c.id.in_([each.event.id for each in fetchers]))
+def _still_ours(connection: sa.Connection, fetchers: Collection[Fetcher]) -> list[Fetcher]:
+    """An event may have been discarded, erased, replayed or taken over while its fetch was under way."""
+    query = sa.select(*events.c["id", "state", "claim", "due_at"]).order_by(events.c.id).with_for_update(read=True)
     take_write_lock(connection)
-    states = dict(connection.execute(query.order_by(events.c.id).with_for_update(read=True)).all())
-    return [fetcher for fetcher in fetchers if states.get(fetcher.event.id, DISCARDED) != DISCARDED]
+    now = set(map(tuple, connection.execute(query.where(events.c.id.in_([each.event.id for each in fetchers])))))
+    return [each for each in fetchers if (each.event.id, each.event.state, each.event.claim, None) in now]
 
 
 def _links(fetcher: Fetcher) -> Iterable[dict[str, object]]:
@@ -109,8 +109,9 @@ def _set_aside(
     ready, to_log, held = [], [], set[str]()
     for fetcher in fetchers:
         event, error = fetcher.event, fetcher.error
-        own_wait = isinstance(error, Paused) and (isinstance(error, TooManyRequests) or not error.source)
-        if (event.subject and event.subject in held and not own_wait) or (isinstance(error, Paused) and not own_wait):
+        source_paused = isinstance(error, Paused) and error.source is not None
+        # A 429 to this event's own call is settled below, so that it cannot go on for ever.
+        if (source_paused or event.subject in held) and not isinstance(error, TooManyRequests):
             claims.release(connection, [event], held=True, calls=[*(event.calls or []), *fetcher.api.calls][-50:])
         elif error:
             ending = Ending.of(error, "fetch", event)
@@ -118,6 +119,6 @@ def _set_aside(
             to_log.append((event, endings.settle(connection, event, ending), ending))
         else:
             ready.append(fetcher)
-        if isinstance(error, Paused) and error.source:
+        if source_paused and event.subject:
             held.add(event.subject)
     return ready, to_log

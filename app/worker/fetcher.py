@@ -1,5 +1,6 @@
 """Gets the resources that one event's handlers need, with as few API calls as it can."""
 
+import json
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
@@ -88,11 +89,12 @@ class Fetcher(Naming):
         self._obtain(self._note(type, id, owner), call)
 
     def keep(self, type: str, id: str, data: Json, owner: Ref | None = None) -> None:
+        json.dumps(data)  # what cannot be stored must fail this event now, and not the whole job later
         if (name := self._note(type, id, owner)) not in self.found:
             self.found[name] = self.to_store[name] = Copy(name, data, self.event.received_at, owner=self.asked[name])
 
     def erase(self, type: str, id: str) -> None:
-        self.marks.append(Mark.of(Name.at(self.source, type, id), "delete", times.now(), None))
+        self.marks.append(Mark.of(self._name(type, id), "delete", times.now(), None))
 
     def _ask_provider(self) -> None:
         try:

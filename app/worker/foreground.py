@@ -22,7 +22,7 @@ def try_out(source: Source, event: Row) -> str:
     """Fetch afresh and run the handlers, then roll back. Nothing is stored, and any error is raised."""
     with db.engine.connect() as connection:
         connection.begin()
-        return handle.run_handlers(connection, _fetched(source, event)).detail or ""
+        return handle.run_handlers(connection, _fetched(source, event), trial=True).detail or ""
 
 
 def commit(source: Source, event: Row) -> str:
@@ -60,6 +60,9 @@ class _OutOfTurn(Claim):
         values = {"state": "pending", "step": "fetch", "due_at": None, "fresh_after": times.now()}
         take = sa.update(events).where(events.c.id == was.id).values(claim=self.token, lease_until=claims.lease_end())
         return list(connection.execute(take.values(values).returning(events)))
+
+    def _may_give_back(self, error: BaseException | None) -> bool:
+        return True
 
     def _give_back(self, connection: sa.Connection) -> None:
         was, ours = self._was, (events.c.id == self._was.id, events.c.claim == self.token, events.c.due_at.is_(None))

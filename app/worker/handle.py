@@ -44,8 +44,10 @@ def attempt(fetcher: Fetcher, superseded: bool) -> str:
         return commit(connection, fetcher, ending)
 
 
-def run_handlers(connection: sa.Connection, fetcher: Fetcher) -> Ending:
+def run_handlers(connection: sa.Connection, fetcher: Fetcher, trial: bool = False) -> Ending:
     row = fetcher.event
+    if trial or row.test:
+        connection.execution_options(rolled_back=True)
     handlers = handlers_for(Event(row.provider, row.type))
     transaction = connection.get_transaction()
     statements: list[str] = []

@@ -51,6 +51,7 @@ def try_a_job(connection: Redis) -> None:
         worker.register_birth()
         try:
             trial.enqueue("builtins.int", result_ttl=0, ttl=60, failure_ttl=1, job_timeout=-1)
+            # What dispatch and our heartbeat ask, beyond RQ's own needs.
             trial.get_jobs(), trial.is_empty(), connection.sismember(worker.redis_workers_keys, worker.key)
             worker.clean_registries()
             if found := Queue.dequeue_any([trial, trial], 1, connection, serializer=JSONSerializer):

@@ -16,13 +16,13 @@ from rq.exceptions import StopRequested
 from rq.job import Job
 from rq.serializers import JSONSerializer
 from rq.suspension import is_suspended
+from sqlalchemy.exc import SQLAlchemyError
 
 from app.config import settings
 from app.lib import logs, stop
 from app.store import redis
 from app.store.database import describe, process_name
 from app.worker import liveness, turns
-from app.worker.dispatch import JOB
 
 
 class Worker(SimpleWorker):
@@ -35,17 +35,14 @@ class Worker(SimpleWorker):
     def dequeue_job_and_maintain_ttl(self, timeout: int | None, max_idle_time: int | None = None) -> Any:
         while not stop.asked:
             self.seats.leave(self.seat)
-            free = [queue for queue in self.queues if not self.seats.is_full(self.seat, queue.name)] or self.queues
-            # Given one queue alone, RQ would move its job to a list that only a worker of one queue empties.
-            self._ordered_queues = turns.in_order(free, self.connection) * (
-                2 if len(free) < 2 <= len(self.queues) else 1
-            )
+            free = [queue for queue in self.queues if not self.seats.is_full(self.seat, queue.name)]
+            self._ordered_queues = turns.in_order(free, self.connection)
+            if len(free) == 1 < len(self.queues):
+                self._ordered_queues *= 2  # given one alone, RQ moves its job to a list that we would not empty
             look_again = None if free == self.queues else 1
             if found := super().dequeue_job_and_maintain_ttl(timeout, look_again):
                 job, queue = found
-                if not is_suspended(self.connection) and (
-                    self.seats.take(self.seat, queue.name) or not self.queues[1:]
-                ):
+                if not is_suspended(self.connection) and self.seats.take(self.seat, queue.name):
                     return found
                 queue.push_job_id(job.id, at_front=True)
                 self.check_for_suspension(burst=False)
@@ -101,7 +98,7 @@ def _worker(names: list[str], connection: Redis) -> Worker:
 
 
 def _report(job: Job, kind: type[BaseException], error: BaseException, trace: TracebackType) -> None:
-    if job.origin != "default" and job.func_name == JOB:  # the database has failed; the sweep will queue it again
+    if job.origin != "default" and isinstance(error, SQLAlchemyError):  # the sweep will queue it again
         logs.warning("job", queue=job.origin, problem=describe(error))
         time.sleep(1)
     else:

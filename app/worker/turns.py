@@ -42,4 +42,5 @@ class Seats:
         self._taken[seat] = 0
 
     def is_full(self, seat: int, name: str) -> bool:
-        return {number for other, number in enumerate(self._taken) if other != seat} == {self._numbers[name]}
+        others = {number for other, number in enumerate(self._taken) if other != seat}
+        return len(self._numbers) > 1 and others == {self._numbers[name]}

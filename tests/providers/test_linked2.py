@@ -83,7 +83,7 @@ def test_one_id_under_two_topics_is_two_events_and_keys_that_are_stored_still_co
 
 def test_plain_bodies_on_one_topic_are_handled_in_the_order_received(live):
     for number in range(200):
-        live.post({"n": number}, "linked2", type="stock/changed")
+        live.post({"n": number, "data": {"id": number}}, "linked2", type="stock/changed")
     live.settle()
     assert [seen["payload"]["n"] for seen in live.effects()] == list(range(200))
 
@@ -120,6 +120,14 @@ def test_an_event_from_test_mode_takes_effect_when_resent_or_replayed_once_that_
     lite.start_worker()
     lite.settle()
     assert [seen["payload"]["n"] for seen in lite.effects()] == ["replayed", "resent"]
+
+
+def test_erasing_a_customer_takes_the_orders_that_their_events_carried(live):
+    for about in (7, 8):
+        body = sandbox.sample("linked2", about=about)
+        live.handled({"data": {**body["data"], "links": None}}, "linked2")
+    live.cli("erase", "linked2", "customers", 7, "--yes")
+    assert (len(live.events()), live.sql("SELECT id FROM resources WHERE data IS NOT NULL")) == (1, [("8",)])
 
 
 def test_the_customer_is_checked_when_both_sides_have_one(lite):

@@ -27,6 +27,8 @@ class Acme(Provider):
 
         if dig(payload, "do") == "kill the fetch":
             os.kill(os.getpid(), signal.SIGKILL)
+        if isinstance(kept := dig(payload, "keeps"), list):
+            resources.keep("note", kept[0], {"at": times.now()} if kept[1:] else {})
         if type != "delete":
             thing = get("thing", dig_text(payload, "thing"))
             get("maker", dig_text(thing, "maker"))
