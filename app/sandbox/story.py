@@ -73,8 +73,9 @@ def _fate(which: events.Filter) -> str:
         return "nothing was stored"
     statuses = [call["status"] for attempt in event["history"] if attempt["error"] for call in attempt["calls"]]
     retried = f"API answered {statuses[-1]}, retried, " if statuses else ""
-    fetched = ", ".join(resource.type for resource in event["resources"]) or "nothing"
-    return f"{event['type']}: {retried}fetched {fetched}; {event['state']}"
+    fetched = f"fetched {', '.join(resource.type for resource in event['resources'])}"
+    called = any(attempt["calls"] for attempt in event["history"])
+    return f"{event['type']}: {retried}{fetched if called else 'its handlers need no call'}; {event['state']}"
 
 
 def _line(step: str, source: Source, outcome: str) -> str:
