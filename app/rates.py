@@ -33,7 +33,7 @@ def spend_api_call(source: Source, spare: bool = False) -> None:
         return
     with lock:
         limit, key = RateLimitItemPerMinute(source.api_rate), f"api:{source}"
-        if spare and min(window.remaining for window in _windows(limit, key)) - 1 < source.api_rate / 2:
+        if spare and not _take_spare(limit, key):
             raise pause(source, 1, "the spare budget is used up", spare)
         if not take(limit, key):
             raise pause(source, wait_for(limit, key) + 0.05, f"{source.prefix}API_RATE is used up")
@@ -85,6 +85,13 @@ def in_process() -> MovingWindowRateLimiter:
         current_app.extensions.setdefault("limiter", MovingWindowRateLimiter(MemoryStorage()))
     limiter: MovingWindowRateLimiter = current_app.extensions["limiter"]
     return limiter
+
+
+def _take_spare(limit: RateLimitItem, key: str) -> bool:
+    """The count of its own keeps processes that look at the same moment from going past the half together."""
+    half = limit.amount // 2
+    used = limit.amount - min(window.remaining for window in _windows(limit, key))
+    return used < half and take(RateLimitItemPerMinute(half), f"{key}:spare")
 
 
 def _windows(limit: RateLimitItem, key: str) -> list[WindowStats]:

@@ -56,6 +56,7 @@ class Fetcher(Naming):
         self.skipped = False  # whether a call was left out because no handler needs it
         self.error: BaseException | None = None
         self.started = time.monotonic()
+        self._just_stored: Json | None = None
         self._failed: set[Future[Copy | None]] = set()
 
     def run(self) -> "Fetcher":
@@ -134,7 +135,8 @@ class Fetcher(Naming):
         return self._data(name)
 
     def _data(self, name: Name) -> Json | None:
-        return copy.data if (copy := self.found[name] or self._stored(name)) else None
+        data, self._just_stored = self._just_stored, None  # reading it back would put many in memory at once
+        return data or (copy.data if (copy := self.found[name] or self._stored(name)) else None)
 
     def _is_fresh(self, row: Row) -> bool:
         """Ids say which came first even if the clock has stepped back. Times do so for a retry or a replay."""
@@ -161,6 +163,7 @@ class Fetcher(Naming):
             data, file = call()
             copy = Copy(name, data, began, file, self.asked[name], self.shared.newest_id)
             if self.api.calls[-1]["bytes"] > LARGE and self.shared.store_now and not self.event.test:
+                self._just_stored = data
                 return self.shared.store_now(self, copy)
         return copy
 
