@@ -75,7 +75,7 @@ def _fate(which: events.Filter) -> str:
     retried = f"API answered {statuses[-1]}, retried, " if statuses else ""
     fetched = f"fetched {', '.join(resource.type for resource in event['resources'])}"
     called = any(attempt["calls"] for attempt in event["history"])
-    return f"{event['type']}: {retried}{fetched if called else 'its handlers need no call'}; {event['state']}"
+    return f"{event['type']}: {retried}{fetched if called else 'no call was needed'}; {event['state']}"
 
 
 def _line(step: str, source: Source, outcome: str) -> str:
