@@ -35,13 +35,13 @@ def read_bounded(read: Callable[[int], bytes], limit: int) -> Iterator[bytes | N
             yield None
             return
         with _one_large_body:
-            _return_large_blocks()
+            return_large_blocks()
             spool.seek(0)
             yield spool.read()
 
 
 @functools.cache
-def _return_large_blocks() -> None:
+def return_large_blocks() -> None:
     """Left alone, glibc keeps a freed block for the thread that used it, and we have many threads."""
     with suppress(OSError):
         ctypes.CDLL("libc.so.6").mallopt(-3, LARGE // 4)  # M_MMAP_THRESHOLD

@@ -1,6 +1,7 @@
 """Gets the resources that one event's handlers need, with as few API calls as it can."""
 
 import json
+import threading
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
@@ -23,6 +24,7 @@ from app.store.resources import Copy, Mark, Name
 
 Call = Callable[[], tuple[Json, bytes | None]]
 LASTING = (403, 404, 410)
+_one_large_copy = threading.Lock()  # is read back at a time, as they were fetched
 
 
 @dataclass
@@ -168,9 +170,10 @@ class Fetcher(Naming):
         return copy
 
     def _stored(self, name: Name) -> Copy | None:
-        if not (row := resources.look_up(name).get(name.key)) or row.data is None:
-            return None
-        file = resources.file(name.key) if row.has_file else None
+        with _one_large_copy:
+            if not (row := resources.look_up(name).get(name.key)) or row.data is None:
+                return None
+            file = resources.file(name.key) if row.has_file else None
         return Copy(name, row.data, row.as_of, file, serves_up_to=row.serves_up_to)
 
     def _is_main(self, name: Name) -> bool:

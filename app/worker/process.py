@@ -20,6 +20,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from app.config import settings
 from app.lib import logs, stop
+from app.lib.streams import return_large_blocks
 from app.store import redis
 from app.store.database import describe, process_name
 from app.worker import liveness, turns
@@ -78,6 +79,7 @@ def work(names: list[str], seats: turns.Seats, seat: int) -> None:
     signal.pthread_sigmask(signal.SIG_UNBLOCK, stop.SIGNALS)
     for name in ("rq.worker", "rq.job"):  # they would quote a job's arguments and errors
         logging.getLogger(name).disabled = True
+    return_large_blocks()  # any thread may read a large copy from the database
     current: list[Worker] = []
     threading.Thread(target=_watch, args=(current, os.getppid()), daemon=True).start()
     while not stop.asked:
