@@ -14,6 +14,7 @@ import time
 import venv
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from importlib import metadata
 
 import psutil
@@ -218,7 +219,8 @@ def test_ctrl_c_during_the_tests_leaves_nothing_running(tmp_path):
     )
     env = {**os.environ, "PYTHONPATH": str(ROOT)}
     command = ["pytest", "-n", 2, "--basetemp", tmp_path / "temp", "-p", "no:cacheprovider"]
-    run = Server([sys.executable, "-m", *command], cwd=tmp_path, env=env).start()
+    as_in_a_terminal = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job inherits SIG_IGN
+    run = Server([sys.executable, "-m", *command], cwd=tmp_path, env=env, preexec_fn=as_in_a_terminal).start()
     wait_for(lambda: len(list(tmp_path.glob("ready-*"))) == (2 if postgres_folder() else 1), 120)
     family = run.family()
     assert any("valkey" in process.name() for process in family)
