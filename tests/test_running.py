@@ -224,11 +224,15 @@ def test_ctrl_c_during_the_tests_leaves_nothing_running(tmp_path):
     wait_for(lambda: len(list(tmp_path.glob("ready-*"))) == (2 if postgres_folder() else 1), 120)
     family = run.family()
     assert any("valkey" in process.name() for process in family)
-    for _ in range(3):  # an impatient person cuts the clearing-up short
+    # An impatient person presses it again and again, cutting the clearing-up short, and in the end kills pytest.
+    for number in (*[signal.SIGINT] * 10, signal.SIGKILL):
         with suppress(ProcessLookupError):
-            os.killpg(run.process.pid, signal.SIGINT)
-        time.sleep(0.05)
-    wait_for(lambda: not any(map(is_running, family)), 60)
+            os.killpg(run.process.pid, number)
+        time.sleep(0.3)
+    run.process.wait()
+    with suppress(TimeoutError):
+        wait_for(lambda: not any(map(is_running, family)), 60)
+    assert [process.cmdline() for process in family if is_running(process)] == []
 
 
 def test_a_wheel_installed_elsewhere_runs(tmp_path, request):
