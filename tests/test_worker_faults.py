@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from app.worker.claims import Claim
+from app.worker.claims import taking
 from tests.support.handlers import event
 from tests.support.servers import is_running, wait_for
 
@@ -123,10 +123,10 @@ def test_a_later_event_never_overtakes_an_earlier_one_about_the_same_subject(sta
     stack.post([event(id="first", thing="1", do="pause"), event(id="second", thing="1"), event(id="third", thing="1")])
     stack.valkey.client.flushall()
     for ids in ([3], [2, 3]):
-        with stack.app.app_context(), Claim(stack.source(), ids) as early:
-            assert early.events == []
-    with stack.app.app_context(), Claim(stack.source(), [1]) as first, Claim(stack.source(), [1, 2, 3]) as rival:
-        assert ([each.key for each in first.events], rival.events) == (["first"], [])
+        with stack.app.app_context(), taking(stack.source(), ids) as early:
+            assert early == []
+    with stack.app.app_context(), taking(stack.source(), [1]) as first, taking(stack.source(), [1, 2, 3]) as rival:
+        assert ([each.key for each in first], rival) == (["first"], [])
     stack.start_worker()
     stack.paused_handler()
     stack.post([event(id="fourth", thing="1"), event(id="unrelated")])

@@ -72,8 +72,9 @@ def erase(found: Findings) -> None:
         body = provider_of(found.source).unparse(refusal.others) if refusal.others else None
         rejections.redact(refusal.id, body, refusal.signed)
     ids = [id for id, _ in found.events]
-    for start in range(0, len(ids), 5000):
-        sum(replay.discard(Filter(ids=ids[start : start + 5000]), logged=False))
+    for start in range(0, len(ids), replay.BATCH):
+        with db.engine.begin() as connection:
+            replay.empty(connection, Filter(ids=ids[start : start + replay.BATCH]))
     resources.erase(found.names)
     forget_old_pages()
     # Not its id, which may be a phone number or an email address.

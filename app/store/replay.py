@@ -3,6 +3,8 @@
 import json
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from datetime import datetime
+from functools import partial
 
 import sqlalchemy as sa
 
@@ -14,6 +16,7 @@ from app.store import counts
 from app.store.events import Filter, lock
 from app.worker.dispatch import dispatch
 
+BATCH = 500  # events in one transaction
 _AFRESH = {"error": None, "calls": None, "held": False, "paused_since": None, "pause_reason": None}
 
 
@@ -22,52 +25,55 @@ def replay(filter: Filter) -> Iterator[int]:
 
     One that is running keeps its claim until that attempt has been rolled back, so two never run at once.
     """
-    now = times.now()
-    values = {"state": "pending", "step": "fetch", "due_at": now, "fresh_after": now, "attempts": 0}
-    yield from _reset("replay", filter, values, _end_test_mode)
+    yield from _in_batches("replay", filter, partial(_restart, now=times.now()))
     for source in settings().sources.values():
         dispatch(source)
 
 
-def discard(filter: Filter, logged: bool = True) -> Iterator[int]:
+def discard(filter: Filter) -> Iterator[int]:
     """Drop the events and their history. Yields how many each batch held."""
-    emptied = {"state": DISCARDED, "body": b"", "origin": "{}", "history": ""}
-    return _reset(
-        "discard" if logged else "",
-        filter,
-        emptied | dict.fromkeys(("step", "due_at", "subject", "claim", "lease_until")),
-    )
+    return _in_batches("discard", filter, empty)
 
 
-def _reset(
-    what: str, filter: Filter, values: dict[str, object], also: Callable[[sa.Connection, Row], None] | None = None
-) -> Iterator[int]:
+def empty(connection: sa.Connection, which: Filter) -> list[Row]:
+    """The rows stay, with their keys, so that a resend is still a duplicate."""
+    unset = dict.fromkeys(("step", "due_at", "subject", "claim", "lease_until"))
+    return _reset(connection, which, DISCARDED, body=b"", origin="{}", history="", **unset)
+
+
+def _restart(connection: sa.Connection, which: Filter, now: datetime) -> list[Row]:
+    rows = _reset(connection, which, "pending", step="fetch", due_at=now, fresh_after=now, attempts=0)
+    for row in rows:
+        _end_test_mode(connection, row)
+    return rows
+
+
+def _reset(connection: sa.Connection, which: Filter, state: str, **values: object) -> list[Row]:
+    rows = lock(connection, which.conditions(), events.c["id", "provider", "source", "state", "test"])
+    ids, changes = [row.id for row in rows], counts.Changes()
+    connection.execute(sa.update(events).where(events.c.id.in_(ids)).values(state=state, **_AFRESH, **values))
+    connection.execute(sa.delete(event_resources).where(event_resources.c.event_id.in_(ids)))
+    for row in rows:
+        changes.update(counts.moved(row.provider, row.source, row.state, state))
+    counts.add(connection, changes)
+    return list(rows)
+
+
+def _in_batches(what: str, filter: Filter, change: Callable[[sa.Connection, Filter], list[Row]]) -> Iterator[int]:
     """Oldest first, because a worker may start on one batch before the next is in line."""
-    matching = sa.select(events.c.id).where(*filter.conditions()).order_by(events.c.id).limit(500)
+    matching = sa.select(events.c.id).where(*filter.conditions()).order_by(events.c.id).limit(BATCH)
     done, last = list[int](), 0
     try:
         while True:
             with db.engine.begin() as connection:
                 if not (ids := connection.scalars(matching.where(events.c.id > last)).all()):
                     return
-                last = ids[-1]
-                still = [events.c.id.in_(ids), *Filter(state=filter.state).conditions()]
-                rows, changes = (
-                    lock(connection, still, events.c["id", "provider", "source", "state", "test"]),
-                    counts.Changes(),
-                )
-                ids = [row.id for row in rows]
-                connection.execute(sa.update(events).where(events.c.id.in_(ids)).values(_AFRESH | values))
-                connection.execute(sa.delete(event_resources).where(event_resources.c.event_id.in_(ids)))
-                for row in rows:
-                    changes.update(counts.moved(row.provider, row.source, row.state, str(values["state"])))
-                    if also:
-                        also(connection, row)
-                counts.add(connection, changes)
-            done += ids
-            yield len(ids)
+                rows = change(connection, Filter(ids=ids, state=filter.state))  # unless its state has changed since
+            last = ids[-1]
+            done += [row.id for row in rows]
+            yield len(rows)
     finally:
-        if done and what:
+        if done:
             logs.info(what, count=len(done), events=logs.span_of(done))
 
 

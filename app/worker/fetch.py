@@ -9,6 +9,7 @@ import sqlalchemy as sa
 from flask import current_app
 from flask.ctx import AppContext
 
+from app.config import Source
 from app.handlers import needs_of
 from app.lib import stop, times
 from app.lib.text import short
@@ -16,28 +17,25 @@ from app.models import Row, db, event_resources, events
 from app.providers.api import TooManyRequests
 from app.rates import Paused
 from app.store import bulk, counts, resources
-from app.store.database import take_write_lock
+from app.store.database import single_statement, take_write_lock
 from app.store.resources import Copy
 from app.worker import claims, endings
-from app.worker.claims import Claim
 from app.worker.dispatch import MAX_EVENTS
 from app.worker.endings import Ending
 from app.worker.fetcher import Fetcher, Shared
 from app.worker.revisions import Revisions
 
 
-def for_claim(claim: Claim, revisions: Revisions) -> list[Fetcher]:
-    """Returns the events that can go on to their handlers, each with what was found for it."""
-    if not claim.events:
-        return []
-    time.sleep(min(max((claim.events[-1].fresh_after - times.now()).total_seconds(), 0), 1))  # see `due_by`
-    shared, fetchers = Shared(claim.newest_id, store_now), []
-    for event in claim.events:
+def for_events(source: Source, claimed: list[Row], revisions: Revisions) -> list[Fetcher]:
+    """Returns those that can go on to their handlers, each with what was found for it."""
+    time.sleep(min(max((claimed[-1].fresh_after - times.now()).total_seconds(), 0), 1))  # see `due_by`
+    shared, fetchers = start_sharing(), []
+    for event in claimed:
         needs = frozenset() if revisions.supersede(event) else needs_of(event.provider, event.type)
-        fetchers.append(Fetcher(claim.source, event, shared, needs))
+        fetchers.append(Fetcher(source, event, shared, needs))
     # A first pass with no calls shows which stored copies to look for, so that one query finds them.
     callers = [each.event for each in fetchers if each.needs != frozenset() and each.provider.resource_types]
-    shared.look_up(name for event in callers for name in Fetcher(claim.source, event, shared, frozenset()).run().all())
+    shared.look_up(name for event in callers for name in Fetcher(source, event, shared, frozenset()).run().all())
     in_threads(fetchers, MAX_EVENTS)  # all at once, so that an API that hangs costs one call's deadline
     with db.engine.begin() as connection:
         ready, to_log = _set_aside(connection, save(connection, fetchers))
@@ -47,6 +45,11 @@ def for_claim(claim: Claim, revisions: Revisions) -> list[Fetcher]:
     for fetcher in ready:  # a delete may have arrived during the fetch
         fetcher.found = {name: copy for name, copy in fetcher.found.items() if name.key not in gone}
     return ready
+
+
+def start_sharing() -> Shared:
+    with single_statement() as connection:
+        return Shared(connection.scalar(sa.select(sa.func.max(events.c.id))) or 0, _store_now)
 
 
 def in_threads(fetchers: list[Fetcher], threads: int) -> None:
@@ -65,7 +68,7 @@ def save(connection: sa.Connection, fetchers: Collection[Fetcher]) -> list[Fetch
     return wanted
 
 
-def store_now(fetcher: Fetcher, copy: Copy) -> None:
+def _store_now(fetcher: Fetcher, copy: Copy) -> None:
     with db.engine.begin() as connection:
         resources.save(connection, [copy] if _still_ours(connection, [fetcher]) else [], [])
 

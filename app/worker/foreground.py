@@ -1,5 +1,8 @@
 """One event, run in this process with no time limit, so that a debugger works."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import sqlalchemy as sa
 
 from app.config import Source
@@ -10,8 +13,8 @@ from app.store import counts
 from app.store.database import take_turn
 from app.store.events import lock
 from app.worker import claims, fetch, handle
-from app.worker.claims import Claim
 from app.worker.fetcher import Fetcher, Shared
+from app.worker.keeper import Keeper
 
 
 class Busy(Exception):
@@ -27,8 +30,8 @@ def try_out(source: Source, event: Row) -> str:
 
 def commit(source: Source, event: Row) -> str:
     """The same under a claim, and committed with the event's completion. After an error, the event is as it was."""
-    with _OutOfTurn(source, [event.id]) as claim, db.engine.connect() as connection:
-        fetcher = _fetched(source, claim.events[0])
+    with _out_of_turn(source, event.id) as claimed, Keeper(source, [claimed]), db.engine.connect() as connection:
+        fetcher = _fetched(source, claimed)
         with connection.begin():
             fetch.save(connection, [fetcher])
         connection.begin()
@@ -45,30 +48,31 @@ def _fetched(source: Source, event: Row) -> Fetcher:
     return fetcher
 
 
-class _OutOfTurn(Claim):
-    """Takes one event, whatever its state and its place in line."""
-
-    def _take(self, connection: sa.Connection, ids: list[int]) -> list[Row]:
-        take_turn(connection, str(self.source))
-        if not (found := lock(connection, [events.c.id.in_(ids), events.c.state != DISCARDED], events.c)):
-            raise Busy
-        was = self._was = found[0]
-        rivals = sa.select(events.c.id).filter_by(subject=was.subject, provider=was.provider, source=was.source)
-        if was.claim or (was.subject and connection.scalar(rivals.where(events.c.lease_until.is_not(None)).limit(1))):
-            raise Busy
+@contextmanager
+def _out_of_turn(source: Source, id: int) -> Iterator[Row]:
+    """Claim one event, whatever its state and its place in line. If it is not settled, it is put back as it was."""
+    with db.engine.begin() as connection:
+        was = _lock_if_free(connection, source, id)
         counts.add(connection, counts.moved(was.provider, was.source, was.state, "pending"))
         values = {"state": "pending", "step": "fetch", "due_at": None, "fresh_after": times.now()}
-        take = sa.update(events).where(events.c.id == was.id).values(claim=self.token, lease_until=claims.lease_end())
-        return list(connection.execute(take.values(values).returning(events)))
+        values |= {"claim": claims.new_token(), "lease_until": claims.lease_end()}
+        claimed = connection.execute(sa.update(events).filter_by(id=id).values(values).returning(events)).one()
+    try:
+        yield claimed
+    finally:
+        with db.engine.begin() as connection:
+            undo = sa.update(events).filter_by(id=id, claim=claimed.claim, due_at=None)
+            if connection.execute(undo.values({name: getattr(was, name) for name in values})).rowcount:
+                counts.add(connection, counts.moved(was.provider, was.source, "pending", was.state))
+            claims.release(connection, [claimed])  # it was replayed meanwhile
 
-    def _may_give_back(self, error: BaseException | None) -> bool:
-        return True
 
-    def _give_back(self, connection: sa.Connection) -> None:
-        was, ours = self._was, (events.c.id == self._was.id, events.c.claim == self.token, events.c.due_at.is_(None))
-        before = {
-            name: getattr(was, name) for name in ("state", "step", "due_at", "fresh_after", "claim", "lease_until")
-        }
-        if connection.execute(sa.update(events).where(*ours).values(before)).rowcount:
-            counts.add(connection, counts.moved(was.provider, was.source, "pending", was.state))
-        super()._give_back(connection)
+def _lock_if_free(connection: sa.Connection, source: Source, id: int) -> Row:
+    take_turn(connection, str(source))
+    if not (found := lock(connection, [events.c.id == id, events.c.state != DISCARDED], events.c)):
+        raise Busy
+    event = found[0]
+    rivals = sa.select(events.c.id).filter_by(subject=event.subject, provider=event.provider, source=event.source)
+    if event.claim or (event.subject and connection.scalar(rivals.where(events.c.lease_until.is_not(None)).limit(1))):
+        raise Busy
+    return event

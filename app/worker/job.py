@@ -5,8 +5,11 @@ import functools
 from flask import Flask, has_app_context
 
 from app import create_app
+from app.config import Source
+from app.models import Row
 from app.worker import claims, fetch, handle, spare, time_limit
 from app.worker.dispatch import dispatch
+from app.worker.keeper import Keeper
 from app.worker.revisions import Revisions
 
 
@@ -18,17 +21,24 @@ def run(ids: list[int]) -> None:
             return spare.finish()
     if not (source := claims.source_of(ids)):
         return
+    with claims.taking(source, ids) as claimed:  # whatever is not settled in this block goes back in line
+        unneeded = _fetch_and_handle(source, claimed) if claimed else []
+    dispatch(source)
+    spare.fetch_later(source, unneeded)
+
+
+def _fetch_and_handle(source: Source, claimed: list[Row]) -> list[int]:
+    """Returns the events that are done, but name a resource that no handler needed."""
     unneeded = []
-    with claims.Claim(source, ids) as claim:  # whatever is not settled in this block goes back in line
-        revisions = Revisions(claim.events)
-        fetched = fetch.for_claim(claim, revisions)
+    with Keeper(source, claimed) as keeper:
+        revisions = Revisions(claimed)
+        fetched = fetch.for_events(source, claimed, revisions)
         with time_limit.exiting():
-            for fetcher in claim.one_by_one(fetched):
+            for fetcher in keeper.one_by_one(fetched):
                 if handle.attempt(fetcher, revisions.supersede(fetcher.event)) == "done":
                     revisions.note_handled(fetcher.event)
                     unneeded += [fetcher.event.id] if fetcher.skipped else []
-    dispatch(source)
-    spare.fetch_later(source, unneeded)
+    return unneeded
 
 
 @functools.cache

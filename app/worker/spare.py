@@ -17,7 +17,7 @@ from app.lib import logs, stop
 from app.models import db, events
 from app.store.database import describe
 from app.worker import fetch
-from app.worker.fetcher import Fetcher, Shared
+from app.worker.fetcher import Fetcher
 
 THREADS, MAX_WAITING = 4, 40
 _waiting: set[Future[None]] = set()
@@ -46,9 +46,8 @@ def _fetch(context: AppContext, source: Source, ids: list[int]) -> None:
         try:
             with db.engine.connect() as connection:
                 rows = connection.execute(sa.select(events).where(events.c.id.in_(ids))).all()
-                rows = [row for row in rows if row.state == "done" and not row.test]
-                shared = Shared(connection.scalar(sa.select(sa.func.max(events.c.id))) or 0, fetch.store_now)
-            fetchers = [Fetcher(source, row, shared, None, spare=True) for row in rows]
+            shared, done = fetch.start_sharing(), [row for row in rows if row.state == "done" and not row.test]
+            fetchers = [Fetcher(source, row, shared, None, spare=True) for row in done]
             fetch.in_threads(fetchers, THREADS)
             with db.engine.begin() as connection:
                 fetch.save(connection, fetchers)
