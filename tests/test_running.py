@@ -224,15 +224,44 @@ def test_ctrl_c_during_the_tests_leaves_nothing_running(tmp_path):
     wait_for(lambda: len(list(tmp_path.glob("ready-*"))) == (2 if postgres_folder() else 1), 120)
     family = run.family()
     assert any("valkey" in process.name() for process in family)
-    # An impatient person presses it again and again, cutting the clearing-up short, and in the end kills pytest.
-    for number in (*[signal.SIGINT] * 10, signal.SIGKILL):
+    for _ in range(3):  # an impatient person cuts the clearing-up short
         with suppress(ProcessLookupError):
-            os.killpg(run.process.pid, number)
-        time.sleep(0.3)
-    run.process.wait()
+            os.killpg(run.process.pid, signal.SIGINT)
+        time.sleep(0.05)
+    assert left_running(family) == []
+
+
+def test_ctrl_c_halfway_through_killing_a_server_leaves_nothing_running():
+    script = """
+import signal, psutil
+from tests.support.servers import Server, wait_for
+server = Server(["sh", "-c", "sleep 120 & sleep 120 & wait"]).start()
+wait_for(lambda: len(server.family()) == 3)
+print(*(member.pid for member in server.family()), flush=True)
+input()
+def send_signal(process, number, send=psutil.Process.send_signal):
+    send(process, number)
+    if number == signal.SIGKILL:
+        wait_for(lambda: process.status() == psutil.STATUS_ZOMBIE)
+        server.process.poll()
+        raise KeyboardInterrupt
+psutil.Process.send_signal = send_signal
+server.kill()
+"""
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", script], cwd=ROOT, text=True, **pipes) as run:
+        family = [psutil.Process(int(pid)) for pid in run.stdout.readline().split()]
+        assert len(family) == 3 and "KeyboardInterrupt" in run.communicate("\n")[1]
+    assert left_running(family) == []
+
+
+def left_running(family):
     with suppress(TimeoutError):
         wait_for(lambda: not any(map(is_running, family)), 60)
-    assert [process.cmdline() for process in family if is_running(process)] == []
+    left = {process: process.cmdline() for process in family if is_running(process)}
+    for process in left:
+        process.kill()
+    return list(left.values())
 
 
 def test_a_wheel_installed_elsewhere_runs(tmp_path, request):

@@ -63,7 +63,8 @@ class Server:
 
     def signal_all(self, number):
         family = self.family()
-        for member in family:
+        # The leader dies last: if Ctrl-C cuts this short, the reaper finds the others through it.
+        for member in reversed(family) if number == signal.SIGKILL else family:
             with suppress(psutil.NoSuchProcess):
                 member.send_signal(number)
         return family
