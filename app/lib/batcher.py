@@ -2,7 +2,6 @@
 
 import queue
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import AbstractContextManager
@@ -15,8 +14,8 @@ Result = TypeVar("Result")
 class Batcher(Generic[Item, Result]):
     """Passes whatever was submitted during the last call of `work` to the next one, as a list.
 
-    `work` must be one transaction: if it raises, each item is tried again alone, so that one
-    item's fault fails no other.
+    Nothing waits for a group to fill. `work` must be one transaction: if it raises, each
+    item is tried again alone, so that one item's fault fails no other.
     """
 
     def __init__(self, context: AbstractContextManager[object], work: Callable[[list[Item]], list[Result]]) -> None:
@@ -38,15 +37,14 @@ class Batcher(Generic[Item, Result]):
     def _run(self) -> None:
         with self._context:
             while True:
-                if (served := self._serve_waiting()) > 1:
-                    time.sleep(min(served, 20) / 2000)  # in a rush, a few ms make for fewer and larger groups
+                self._serve_waiting()
 
-    def _serve_waiting(self) -> int:
+    def _serve_waiting(self) -> None:
         group = [self._waiting.get()]
         group += [self._waiting.get() for _ in range(self._waiting.qsize())]
         group = [(item, future) for item, future in group if future.set_running_or_notify_cancel()]
         if not group:
-            return 0
+            return
         try:
             results = self._work([item for item, _ in group])
         except Exception:
@@ -58,4 +56,3 @@ class Batcher(Generic[Item, Result]):
         else:
             for (_, future), result in zip(group, results, strict=True):
                 future.set_result(result)
-        return len(group)
