@@ -55,7 +55,7 @@ def judge(provider: Provider, delivery: Delivery, check_age: bool = True, verifi
                     raise Refusal("unreadable", f"The event {payload}.")
                 event = provider.read(payload, delivery).checked()
                 if check_age and delivery.source.max_age:
-                    _check_age(event.time, delivery)
+                    _check_age(times.parse(event.sent_at), delivery)
                 verdict.events.append((event, body))
     return verdict
 

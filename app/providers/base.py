@@ -9,7 +9,7 @@ import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cached_property, partial
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
@@ -75,16 +75,13 @@ class Incoming:
     test: bool = False
     other_key: str | None = None  # an event of the same type with this as either of its keys is a duplicate too
 
-    @cached_property
-    def time(self) -> datetime | None:
-        return times.parse(self.sent_at)
-
     def checked(self) -> "Incoming":
         """Raises TypeError for what could not be stored, while the delivery can still be kept."""
         if not all(isinstance(text, str) for text in (self.key, self.type, self.subject or "", self.other_key or "")):
             raise TypeError("An Incoming's key, type, subject and other_key must be text")
         if not -(2**63) <= (self.revision or 0) < 2**63:
             raise TypeError("An Incoming's revision must be an integer of 64 bits at most")
+        self.sent_at = times.parse(self.sent_at)
         return self
 
 

@@ -131,7 +131,7 @@ def _rows(verdict: Verdict) -> list[dict[str, Any]]:
             "subject": event.subject and short(event.subject),
             "revision": event.revision,
             "test": event.test,
-            "sent_at": event.time,
+            "sent_at": times.parse(event.sent_at),
             "body": body,
         }
         for event, body in verdict.events
@@ -177,7 +177,8 @@ def _marks(verdict: Verdict) -> Iterator[resources.Mark]:
     for event, _ in verdict.events:
         if (change := event.change) and (delivery := verdict.delivery) and not event.test:
             name = resources.Name.at(delivery.source, change.type, change.id)
-            yield resources.Mark.of(name, change.verb, event.time or delivery.received_at, change.revision)
+            at = times.parse(event.sent_at) or delivery.received_at
+            yield resources.Mark.of(name, change.verb, at, change.revision)
 
 
 def _tally(group: list[Verdict], ids: list[list[int]]) -> counts.Changes:
