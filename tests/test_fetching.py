@@ -118,15 +118,16 @@ def test_a_redirect_never_takes_the_credential_elsewhere(live):
 
 def test_many_large_replies_at_once_do_not_fill_memory(stack):
     reply = json.dumps({"filler": "x" * 9_000_000})
-    for number in range(32):
-        stack.api.script(str(number), reply)
-    stack.post([event(thing=str(number), do="nothing") for number in range(32)])
     worker, peak = stack.start_worker(), 0
-    while stack.count("events", "state = 'pending'"):
-        peak = max(peak, *(process.memory_info().rss for process in worker.family()))
-        time.sleep(0.05)
-    assert stack.count("events", "state = 'done'") == 32
-    assert peak < 250 * MIB  # the replies alone are 288 MB
+    for _ in range(2):  # the second time, each event also finds a large copy in the database
+        for number in range(32):
+            stack.api.script(str(number), reply)
+        stack.post([event(thing=str(number), do="nothing") for number in range(32)])
+        while stack.count("events", "state = 'pending'"):
+            peak = max(peak, *(process.memory_info().rss for process in worker.family()))
+            time.sleep(0.02)
+    assert stack.count("events", "state = 'done'") == 64
+    assert peak < 200 * MIB  # the replies alone are 288 MB
 
 
 def test_a_burst_about_one_resource_costs_one_call(live):

@@ -24,7 +24,7 @@ from app.store.resources import Copy, Mark, Name
 
 Call = Callable[[], tuple[Json, bytes | None]]
 LASTING = (403, 404, 410)
-_one_large_copy = threading.Lock()  # is read back at a time, as they were fetched
+_one_reader = threading.Lock()  # a stored copy may be large, and SQLite loads it even to measure it
 
 
 @dataclass
@@ -39,7 +39,8 @@ class Shared:
 
     def look_up(self, names: Iterable[Name]) -> None:
         if new := list(islice((name for name in names if name not in self.stored), 1000)):
-            rows = resources.look_up(*new, only_small=True)
+            with _one_reader:
+                rows = resources.look_up(*new, only_small=True)
             self.stored.update({name: rows.get(name.key) for name in new})
 
 
@@ -170,7 +171,7 @@ class Fetcher(Naming):
         return copy
 
     def _stored(self, name: Name) -> Copy | None:
-        with _one_large_copy:
+        with _one_reader:
             if not (row := resources.look_up(name).get(name.key)) or row.data is None:
                 return None
             file = resources.file(name.key) if row.has_file else None
