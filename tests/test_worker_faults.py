@@ -1,13 +1,16 @@
 """Workers are killed, stopped and poisoned. Nothing is lost, and nothing takes effect twice."""
 
+import shlex
 import signal
 import threading
 
+import psutil
 import pytest
 
 from app.worker.claims import taking
 from tests.support.handlers import event
 from tests.support.servers import is_running, wait_for
+from tests.support.stack import PROCFILE
 
 
 def test_killed_in_the_middle_of_a_handler_and_of_a_fetch(stack):
@@ -28,7 +31,7 @@ def test_killed_in_the_middle_of_a_handler_and_of_a_fetch(stack):
 
 def test_sigterm_to_every_process_twice_lets_the_handler_finish(stack):
     worker = stack.start_worker()
-    stack.post(event(do="pause after writing"))
+    stack.post(event(do="pause"))
     handler = stack.paused_handler()
     family = worker.signal_all(signal.SIGTERM)
     wait_for(lambda: sum(map(is_running, family)) == 2)
@@ -39,6 +42,24 @@ def test_sigterm_to_every_process_twice_lets_the_handler_finish(stack):
     assert not any(map(is_running, family))
     assert ([e["state"] for e in stack.events()], len(stack.effects())) == (["done"], 1)
     assert "Traceback" not in stack.log
+
+
+def test_sigterm_just_before_a_process_first_waits_for_a_job_ends_it(lite):
+    lite.use_handlers("""
+    import signal
+    from app.worker import turns
+
+    def in_order(*arguments, original=turns.in_order):
+        (folder() / f"signalled-{os.getpid()}").touch()
+        signal.raise_signal(signal.SIGTERM)
+        return original(*arguments)
+
+    turns.in_order = in_order
+    """)
+    lite.spawn(shlex.split(PROCFILE["worker"]))
+    marker = wait_for(lambda: next(lite.folder.glob("signalled-*"), None), 60)
+    wait_for(lambda: not psutil.pid_exists(int(marker.name.partition("-")[2])))
+    assert "Traceback" not in lite.log
 
 
 def test_a_worker_stopped_past_its_lease_cannot_commit(stack):

@@ -66,7 +66,7 @@ class Worker(SimpleWorker):
         if not stop.asked:
             stop.ask()
             self._stop_requested = True
-            if self.get_state() == "idle":
+            if self.get_state() != "busy":
                 raise StopRequested
 
     def subscribe(self) -> None:
@@ -82,15 +82,16 @@ def work(names: list[str], seats: turns.Seats, seat: int) -> None:
     return_large_blocks()  # any thread may read a large copy from the database
     current: list[Worker] = []
     threading.Thread(target=_watch, args=(current, os.getppid()), daemon=True).start()
-    while not stop.asked:
-        with redis.unless_redis_is_down(), suppress(StopRequested), redis.connect(settings(), timeout=20) as connection:
-            liveness.try_a_job(connection)  # one that could not work must not be counted
-            current[:] = [_worker(names, connection)]
-            current[0].seats, current[0].seat = seats, seat
-            current[0].work()
-        current.clear()
-        seats.leave(seat)
-        time.sleep(0 if stop.asked else 1)
+    with suppress(StopRequested):
+        while not stop.asked:
+            with redis.unless_redis_is_down(), redis.connect(settings(), timeout=20) as connection:
+                liveness.try_a_job(connection)  # one that could not work must not be counted
+                current[:] = [_worker(names, connection)]
+                current[0].seats, current[0].seat = seats, seat
+                current[0].work()
+            current.clear()
+            seats.leave(seat)
+            time.sleep(0 if stop.asked else 1)
 
 
 def _worker(names: list[str], connection: Redis) -> Worker:
