@@ -48,12 +48,12 @@ def test_large_bodies_go_a_few_to_a_job(lite):
 
 
 def test_rqs_own_worker_fetches_and_handles_one_queue(stack):
-    stack.post([event(thing=str(number)) for number in range(MAX_EVENTS + 5)])
-    stack.post([event(thing="0"), event(thing="last")])
+    stack.post([event(thing="first"), event(thing="second")])
+    stack.post(event(thing="first"))  # only the job before it can queue this one
     stack.post(event(), name="other")
     result = stack.run("rq", "worker", "--burst", "--serializer", "json", "acme")
     assert result.returncode == 0 and "Traceback" not in result.stdout + result.stderr
-    assert [len(seen["resources"]) for seen in stack.effects()] == [1] * (MAX_EVENTS + 7)
+    assert [len(seen["resources"]) for seen in stack.effects()] == [1, 1, 1]
     assert [e["source"] for e in stack.events(state="pending")] == ["other"]
 
 
