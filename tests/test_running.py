@@ -19,6 +19,7 @@ from importlib import metadata
 
 import psutil
 import pytest
+import urllib3
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
@@ -113,7 +114,8 @@ def test_the_procfile_fits_the_smallest_plans(stack, postgres):
     def use(number):
         assert stack.post_over_http([event(thing=f"{number}-{n}") for n in range(3)]).status == 200
         basic = {"Authorization": "Basic YWRtaW46YW4gYWRtaW4gcGFzc3dvcmQ="}
-        assert http.request("GET", f"{stack.url}/dashboard/", basic).status == 200
+        # Thirty pages share three connections, and unlike a webhook they have no 10 s to keep.
+        assert urllib3.request("GET", f"{stack.url}/dashboard/", headers=basic, timeout=60, retries=False).status == 200
 
     with ThreadPoolExecutor(30) as pool:
         list(pool.map(use, range(90)))
