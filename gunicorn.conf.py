@@ -1,3 +1,3 @@
 """gunicorn reads this file by itself. The values are in the package, so that `receiver up` has them too."""
 
-from app.web.gunicorn_settings import *  # noqa: F403
+from app.gunicorn_settings import *  # noqa: F403

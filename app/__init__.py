@@ -9,16 +9,17 @@ from types import ModuleType
 from flask import Flask
 from werkzeug.middleware.proxy_fix import ProxyFix
 
-from app import handlers, providers
-from app.cli import COMMANDS
-from app.config import load_settings
-from app.lib import logs
-from app.lib.env import Env, SettingError, load_dotenv
-from app.lib.modules import optional
-from app.models import db
-from app.providers.sources import load_sources
-from app.store import database, intake, redis
-from app.web import health
+from app import providers
+from webhook_receiver import handlers
+from webhook_receiver.cli import COMMANDS
+from webhook_receiver.config import load_settings
+from webhook_receiver.lib import logs
+from webhook_receiver.lib.env import Env, SettingError, load_dotenv
+from webhook_receiver.lib.modules import optional
+from webhook_receiver.sources import load_sources
+from webhook_receiver.store import database, intake, redis
+from webhook_receiver.tables import db
+from webhook_receiver.web import health
 
 __all__ = ["create_app", "db"]
 
@@ -34,7 +35,7 @@ def create_app(environ: Mapping[str, str] | None = None) -> Flask:
     enabled = providers.load()
     modules = _import_handlers(Env(environ).text("HANDLERS", DEFAULT_HANDLERS))
     if Env(environ).flag("RECEIVER_DEMO"):
-        if not (demo := optional("app.sandbox.demo")):  # only here, so that production never imports the sandbox
+        if not (demo := optional("webhook_receiver.demo")):  # only here, so that production never imports the sandbox
             raise SettingError("--demo", "needs app/sandbox, which has been removed")
         environ = demo.environment(environ)
         modules.append(demo)
@@ -50,7 +51,7 @@ def create_app(environ: Mapping[str, str] | None = None) -> Flask:
     intake.init_app(app)
     providers.init_app(app)
     app.register_blueprint(health.bp)
-    if dashboard := optional("app.dashboard"):
+    if dashboard := optional("webhook_receiver.dashboard"):
         dashboard.init_app(app, config)
     for module in modules:
         if hasattr(module, "init_app"):

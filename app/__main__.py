@@ -1,5 +1,5 @@
 """`python -m app` is `receiver`, for hosts that install requirements.txt and not the package."""
 
-from app.cli import main
+from webhook_receiver.cli import main
 
 main()

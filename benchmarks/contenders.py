@@ -10,10 +10,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from app import db
-from app.lib import http, times
-from app.sandbox import comapi
+from app.providers.comapi import sandbox as comapi
 from tests.support.servers import wait_for
 from tests.support.stack import Stack
+from webhook_receiver.lib import http, times
 
 SECRET = "a signing secret for the benchmark"
 CONNECTIONS = 32

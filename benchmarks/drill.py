@@ -16,11 +16,11 @@ from itertools import cycle
 
 import sqlalchemy as sa
 
-from app import sandbox
-from app.lib import http, times
 from app.providers import ENABLED
 from tests.support.servers import Postgres, free_port, wait_for
 from tests.support.stack import TOKEN, Stack, source_settings
+from webhook_receiver import sandbox
+from webhook_receiver.lib import http, times
 
 SETTINGS = {
     "HANDLERS": "benchmarks.handlers",
@@ -54,7 +54,7 @@ def main():
 
 
 def start_failing_api(stack, url):
-    app = f"app.sandbox:create_sandbox({TOKEN!r})"
+    app = f"webhook_receiver.sandbox:create_sandbox({TOKEN!r})"
     stack.spawn(
         ["gunicorn", "-c", "/dev/null", "--no-control-socket", "--threads", 8, app],
         GUNICORN_CMD_ARGS=f"--bind {url[7:]}",

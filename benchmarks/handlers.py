@@ -6,8 +6,8 @@ import time
 import sqlalchemy as sa
 
 from app import db
-from app.handlers import on
-from app.worker import sweep
+from webhook_receiver.handlers import on
+from webhook_receiver.worker import sweep
 
 INSERT = sa.text("INSERT INTO effects (event_id, provider, seen) VALUES (:id, :provider, :seen)")
 

@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import sqlalchemy as sa
 
-from app.lib import times
+from webhook_receiver.lib import times
 
 STEP = 100_000
 EVENTS = """

@@ -5,14 +5,14 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 
-from app.lib import http
-from app.lib.streams import MIB
-from app.store import counts
-from app.worker import retention, sweep
 from benchmarks import api, history
 from benchmarks.contenders import make_events
 from tests.support.servers import wait_for
 from tests.support.stack import PASSWORD
+from webhook_receiver.lib import http
+from webhook_receiver.lib.streams import MIB
+from webhook_receiver.store import counts
+from webhook_receiver.worker import retention, sweep
 
 # A shared machine's speed drifts within seconds, so turns are short and many.
 SECONDS, TURNS = 2, 5

@@ -15,8 +15,8 @@ from flask_sqlalchemy import SQLAlchemy
 from redis import Redis
 from rq import Queue, Worker
 
-from app.config import load_settings
-from app.store import database
+from webhook_receiver.config import load_settings
+from webhook_receiver.store import database
 
 config = load_settings(os.environ, [], [])
 app = Flask(__name__)

@@ -2,7 +2,7 @@
 
 import gc
 
-from app.web.gunicorn_settings import *  # noqa: F403
+from app.gunicorn_settings import *  # noqa: F403
 
 
 def when_ready(server):

@@ -6,11 +6,11 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from app.providers import ENABLED, PROVIDERS
-from app.store import intake
 from tests.support import handlers  # noqa: F401  (adds the made-up providers)
 from tests.support.api import Api
 from tests.support.servers import Postgres, postgres_folder
 from tests.support.stack import Stack, source_settings
+from webhook_receiver.store import intake
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")

@@ -7,10 +7,10 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from app import sandbox
-from app.lib.env import read_file
 from app.providers import ENABLED, PROVIDERS
 from tests.support.up import Up
+from webhook_receiver import sandbox
+from webhook_receiver.lib.env import read_file
 
 CHROMIUM = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not on the PATH, and CHROMIUM does not name it")

@@ -7,13 +7,13 @@ from itertools import pairwise
 import pytest
 import sqlalchemy as sa
 
-from app import handlers, rates
-from app.handlers import on
-from app.lib import times
-from app.models import events
 from tests.support.api import Api
 from tests.support.handlers import event
 from tests.support.servers import wait_for
+from webhook_receiver import handlers, rates
+from webhook_receiver.handlers import on
+from webhook_receiver.lib import times
+from webhook_receiver.tables import events
 
 HANDLERS = """
 on("acme", "plain", needs=())(record)

@@ -7,8 +7,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from app import db
-from app.lib.columns import AnyJson, AnyText, UtcTime
-from app.store import bulk
+from webhook_receiver.lib.columns import AnyJson, AnyText, UtcTime
+from webhook_receiver.store import bulk
 
 KINDS = {"text": AnyText, "json": AnyJson, "bytes": sa.LargeBinary, "number": sa.BigInteger, "flag": sa.Boolean}
 KINDS["at"] = UtcTime

@@ -4,14 +4,14 @@ import subprocess
 import click
 import pytest
 
-from app import sandbox
-from app.cli import main
-from app.lib import times
 from app.providers import ENABLED, PROVIDERS
-from app.sandbox import sender
 from tests.support.handlers import event
 from tests.support.servers import wait_for
 from tests.support.stack import TOKEN
+from webhook_receiver import sandbox
+from webhook_receiver.cli import main
+from webhook_receiver.lib import times
+from webhook_receiver.sandbox import sender
 
 FIELDS = ["id", "provider", "source", "type", "key", "state", "attempts", "error", "received_at"]
 

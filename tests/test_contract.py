@@ -9,11 +9,11 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from flask import request
 
-from app import inbox, sandbox
-from app.lib import http, times
 from app.providers import ENABLED, PROVIDERS
 from tests.support.servers import wait_for
 from tests.support.stack import ROOT, TOKEN
+from webhook_receiver import inbox, sandbox
+from webhook_receiver.lib import http, times
 
 
 def test_each_provider_has_its_own_view_and_the_core_imports_none(lite):

@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from app.dashboard import auth
 from tests.support.handlers import event
 from tests.support.servers import wait_for
 from tests.support.stack import PASSWORD
+from webhook_receiver.dashboard import auth
 
 ADMIN = ("admin", PASSWORD)
 

@@ -9,15 +9,15 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from app import inbox, sandbox
-from app.lib import times
-from app.lib.env import Env
 from app.providers import PROVIDERS
-from app.providers.base import Delivery, Provider
-from app.providers.sources import load_source
-from app.sandbox import sender
 from tests.support.servers import wait_for
 from tests.support.stack import secret_of, source_settings
+from webhook_receiver import inbox, sandbox
+from webhook_receiver.contract.provider import Delivery, Provider
+from webhook_receiver.lib import times
+from webhook_receiver.lib.env import Env
+from webhook_receiver.sandbox import sender
+from webhook_receiver.sources import load_source
 
 VECTORS = json.loads(Path(__file__).with_name("vectors.json").read_text("utf-8"))
 

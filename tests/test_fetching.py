@@ -12,16 +12,17 @@ from email.utils import formatdate
 import pytest
 import sqlalchemy as sa
 
-from app import db, models
-from app.lib import http, times
-from app.lib.streams import MIB
-from app.providers.api import _seconds
-from app.store import resources
-from app.worker.dispatch import MAX_EVENTS
+from app import db
 from tests.support.api import Api
 from tests.support.handlers import event
 from tests.support.servers import wait_for
 from tests.support.stack import TOKEN
+from webhook_receiver import tables as models
+from webhook_receiver.api import _seconds
+from webhook_receiver.lib import http, times
+from webhook_receiver.lib.streams import MIB
+from webhook_receiver.store import resources
+from webhook_receiver.store.dispatch import MAX_EVENTS
 
 
 def held_until(gate, reply):

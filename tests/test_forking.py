@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pytest
 
-from app.lib import times
 from app.providers import ENABLED
 from tests.support.servers import wait_for
 from tests.support.stack import ROOT, source_settings
 from tests.support.up import Up
+from webhook_receiver.lib import times
 
 VECTORS = json.loads(Path(__file__).with_name("vectors.json").read_text("utf-8"))
 

@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app import handlers
-from app.handlers import Event, Resource, on
-from app.lib import times
 from tests.support.handlers import event
 from tests.support.servers import wait_for
 from tests.support.stack import PASSWORD, TOKEN, secret_of
+from webhook_receiver import handlers
+from webhook_receiver.handlers import Event, Resource, on
+from webhook_receiver.lib import times
 
 
 def test_patterns_and_order(monkeypatch):

@@ -14,12 +14,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from app.lib import strict_json, times
-from app.lib.batcher import Batcher
-from app.lib.streams import MIB
-from app.store import rejections
 from tests.support.handlers import event
 from tests.support.servers import wait_for
+from webhook_receiver.lib import strict_json, times
+from webhook_receiver.lib.batcher import Batcher
+from webhook_receiver.lib.streams import MIB
+from webhook_receiver.store import rejections
 
 
 def tally(accepted=0, duplicates=0, rejected=0):

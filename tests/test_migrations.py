@@ -11,11 +11,11 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from app import db
-from app.lib import times
-from app.lib.columns import UtcTime
-from app.lib.text import digest
 from tests.support.handlers import event
 from tests.support.stack import ROOT
+from webhook_receiver.lib import times
+from webhook_receiver.lib.columns import UtcTime
+from webhook_receiver.lib.text import digest
 
 FORMAT_1_EVENT = sa.text("""
 INSERT INTO events (provider, source, type, short_type, key, digest, subject, test, received_at, fresh_after,

@@ -11,11 +11,11 @@ import pytest
 import sqlalchemy as sa
 
 from app import db
-from app.store import intake, redis
-from app.store.database import inbox_engine
 from tests.support.handlers import event
 from tests.support.servers import Postgres, postgres_folder, wait_for
 from tests.support.stack import Stack, source_settings
+from webhook_receiver.store import intake, redis
+from webhook_receiver.store.database import inbox_engine
 
 FAULTS = {
     "down": (lambda redis: redis.kill(), lambda redis: redis.start()),

@@ -9,10 +9,10 @@ import pytest
 from rq import Queue
 from rq.serializers import JSONSerializer
 
-from app.worker.dispatch import MAX_EVENTS, MAX_JOBS
 from tests.support.handlers import event
 from tests.support.servers import wait_for
 from tests.support.stack import source_settings
+from webhook_receiver.store.dispatch import MAX_EVENTS, MAX_JOBS
 
 
 def queue(stack, name):

@@ -6,12 +6,12 @@ from datetime import timedelta
 import pytest
 import sqlalchemy as sa
 
-from app.lib import times
-from app.models import rejections
-from app.providers.base import signature
 from tests.support.handlers import event
 from tests.support.servers import wait_for
 from tests.support.stack import PASSWORD, TOKEN, secret_of
+from webhook_receiver.contract.provider import signature
+from webhook_receiver.lib import times
+from webhook_receiver.tables import rejections
 
 SECRET = secret_of("acmedefault")
 BODY = b'{"id":"1","url":"a/b"}'

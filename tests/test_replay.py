@@ -1,8 +1,8 @@
 """Running an event again: by a replay, or in the foreground."""
 
-from app.store import counts
 from tests.support.handlers import event
 from tests.support.servers import wait_for
+from webhook_receiver.store import counts
 
 
 def totals(stack):

@@ -4,12 +4,12 @@ import pytest
 import sqlalchemy as sa
 
 from app import db
-from app.lib import times
-from app.models import events, rejections, resources
-from app.store import counts
-from app.worker import retention
 from tests.support.handlers import event
 from tests.support.servers import wait_for
+from webhook_receiver.lib import times
+from webhook_receiver.store import counts
+from webhook_receiver.tables import events, rejections, resources
+from webhook_receiver.worker import retention
 
 
 def make_old(stack):

@@ -24,13 +24,13 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from app import db
-from app.lib import http
-from app.lib.streams import MIB
 from app.providers import ENABLED
 from tests.support.handlers import event
 from tests.support.servers import Server, is_running, postgres_folder, wait_for
 from tests.support.stack import BIN, PROCFILE, ROOT, source_settings
 from tests.support.up import Up
+from webhook_receiver.lib import http
+from webhook_receiver.lib.streams import MIB
 
 
 def started(request, *arguments, **options):

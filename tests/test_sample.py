@@ -2,11 +2,12 @@
 
 import pytest
 
-from app import db, sandbox
-from app.handlers import Event, Resource
+from app import db
 from app.providers import ENABLED
 from app.sample import handlers, models
 from tests.support.stack import PASSWORD
+from webhook_receiver import sandbox
+from webhook_receiver.handlers import Event, Resource
 
 EXPECTED = {
     "chariot": ("SELECT status FROM sample_grants WHERE cents > 0", "Initiated"),

@@ -3,8 +3,8 @@ import subprocess
 import pytest
 
 from app import create_app
-from app.lib.env import SettingError, read_file
 from tests.support.stack import BARE_ENVIRONMENT, ROOT
+from webhook_receiver.lib.env import SettingError, read_file
 
 PRIVATE = "hunter2"
 

@@ -11,10 +11,10 @@ import pytest
 import sqlalchemy as sa
 
 from app import db
-from app.store import database
 from tests.support.handlers import event
 from tests.support.servers import wait_for
 from tests.support.stack import PASSWORD, TOKEN
+from webhook_receiver.store import database
 
 on_postgresql = pytest.mark.parametrize("stack", ["postgresql"], indirect=True)
 

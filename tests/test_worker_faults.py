@@ -7,10 +7,10 @@ import threading
 import psutil
 import pytest
 
-from app.worker.claims import taking
 from tests.support.handlers import event
 from tests.support.servers import is_running, wait_for
 from tests.support.stack import PROCFILE
+from webhook_receiver.worker.claims import taking
 
 
 def test_killed_in_the_middle_of_a_handler_and_of_a_fetch(stack):
@@ -47,7 +47,7 @@ def test_sigterm_to_every_process_twice_lets_the_handler_finish(stack):
 def test_sigterm_just_before_a_process_first_waits_for_a_job_ends_it(lite):
     lite.use_handlers("""
     import signal
-    from app.worker import turns
+    from webhook_receiver.worker import turns
 
     def in_order(*arguments, original=turns.in_order):
         (folder() / f"signalled-{os.getpid()}").touch()

@@ -8,8 +8,8 @@ from typing import Any
 from alembic import context
 from sqlalchemy import Connection, TypeDecorator, event
 
-from app.models import db
-from app.store.migrations import ahead
+from webhook_receiver.store.migrations import ahead
+from webhook_receiver.tables import db
 
 
 def render_item(kind: str, item: Any, autogen: Any) -> Any:

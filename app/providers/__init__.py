@@ -4,7 +4,7 @@ from importlib import import_module
 
 from flask import Flask, Response, request
 
-from app.providers.base import Provider
+from webhook_receiver.contract.provider import Provider
 
 ENABLED = [
     "chameleon",
@@ -24,7 +24,7 @@ def load() -> dict[str, Provider]:
 
 
 def init_app(app: Flask) -> None:
-    from app import inbox
+    from webhook_receiver import inbox
 
     def receive(provider: Provider, /, **route: str) -> Response:
         return inbox.receive(provider, provider.find_source(request, route))

@@ -4,10 +4,10 @@ from datetime import timedelta
 
 import pytest
 
-from app import sandbox
-from app.lib import times
-from app.sandbox.amiqus import PDF
+from app.providers.amiqus.sandbox import PDF
 from tests.support.stack import PASSWORD, secret_of, source_settings
+from webhook_receiver import sandbox
+from webhook_receiver.lib import times
 
 URL = "https://example.org/webhooks/amiqus"
 

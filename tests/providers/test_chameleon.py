@@ -2,11 +2,11 @@ import logging
 
 import pytest
 
-from app import sandbox
 from app.providers import chameleon
-from app.providers.api import Api
-from app.rates import Paused
 from tests.support.stack import TOKEN
+from webhook_receiver import sandbox
+from webhook_receiver.api import Api
+from webhook_receiver.rates import Paused
 
 URL = "https://example.org/webhooks/chameleon"
 

@@ -2,10 +2,10 @@ from datetime import timedelta
 
 import pytest
 
-from app import sandbox
-from app.lib import times
 from app.providers.chariot import CATEGORIES, OBJECTS
 from tests.support.stack import secret_of
+from webhook_receiver import sandbox
+from webhook_receiver.lib import times
 
 HEADER, URL = "Chariot-Webhook-Signature", "https://example.org/webhooks/chariot"
 

@@ -3,12 +3,12 @@ from datetime import timedelta
 
 import pytest
 
-from app import sandbox
-from app.lib import times
 from app.providers import comapi
-from app.providers.api import Api
-from app.rates import Paused
 from tests.support.stack import TOKEN, secret_of
+from webhook_receiver import sandbox
+from webhook_receiver.api import Api
+from webhook_receiver.lib import times
+from webhook_receiver.rates import Paused
 
 SPACE = "/comapi/apispaces/00000000-0000-0000-0000-000000001004"
 URL = "https://example.org/webhooks/comapi"

@@ -6,11 +6,12 @@ from datetime import timedelta
 import pytest
 import sqlalchemy as sa
 
-from app import create_app, sandbox
-from app.lib import text, times
-from app.lib.env import SettingError, read_file
-from app.models import events, rejections
+from app import create_app
 from tests.support.stack import PASSWORD, secret_of
+from webhook_receiver import sandbox
+from webhook_receiver.lib import text, times
+from webhook_receiver.lib.env import SettingError, read_file
+from webhook_receiver.tables import events, rejections
 
 
 def digest(key, body):

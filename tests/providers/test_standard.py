@@ -6,8 +6,8 @@ import pytest
 from standardwebhooks import Webhook
 
 from app import create_app
-from app.lib import times
-from app.lib.env import SettingError
+from webhook_receiver.lib import times
+from webhook_receiver.lib.env import SettingError
 
 SECRET = "whsec_" + "c2FtcGxlIGtleSBmb3IgYSB0ZXN0IG9ubHkh"
 

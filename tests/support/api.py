@@ -9,8 +9,8 @@ from typing import NamedTuple
 from flask import request
 from werkzeug.serving import make_server
 
-from app.sandbox import create_sandbox
 from tests.support.stack import TOKEN
+from webhook_receiver.sandbox import create_sandbox
 
 
 class Call(NamedTuple):

@@ -14,12 +14,12 @@ import sqlalchemy as sa
 from flask import current_app
 
 from app import db
-from app.handlers import Event, on
-from app.lib import times
-from app.lib.strict_json import dig
-from app.rates import Paused
-from app.worker.dispatch import queue
 from tests.support import providers  # noqa: F401
+from webhook_receiver.handlers import Event, on
+from webhook_receiver.lib import times
+from webhook_receiver.lib.strict_json import dig
+from webhook_receiver.rates import Paused
+from webhook_receiver.store.dispatch import queue
 
 
 def event(**fields):

@@ -16,8 +16,8 @@ import psutil
 import psycopg
 import redis
 
-from app.cli.services import valkey_server
 from tests.support import reaper
+from webhook_receiver.standalone.services import valkey_server
 
 
 def free_port():

@@ -14,12 +14,13 @@ import flask_migrate
 import psutil
 import sqlalchemy as sa
 
-from app import create_app, db, sandbox
-from app.lib import http, times
+from app import create_app, db
 from app.providers import PROVIDERS
-from app.providers.base import Provider
-from app.store import events
 from tests.support.servers import Server, Valkey, free_port, wait_for
+from webhook_receiver import sandbox
+from webhook_receiver.contract.provider import Provider
+from webhook_receiver.lib import http, times
+from webhook_receiver.store import events
 
 ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
@@ -157,7 +158,7 @@ class Stack:
 
     def use_handlers(self, code):
         """In place of the usual handler, for processes that start later. The code may call `record`."""
-        head = "from tests.support.handlers import *\nimport app.handlers\napp.handlers._registered.clear()\n"
+        head = "from tests.support.handlers import *\nfrom webhook_receiver import handlers\nhandlers._registered.clear()\n"
         (self.folder / "mine.py").write_text(head + textwrap.dedent(code))
         self.env["HANDLERS"] = "mine"
 

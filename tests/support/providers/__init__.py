@@ -3,7 +3,7 @@
 from importlib import import_module
 
 from app import providers
-from app.cli.common import PROVIDER
+from webhook_receiver.cli.common import PROVIDER
 
 providers.__path__.extend(__path__)
 for name in ("acme", "standard", "phones", "meters", "seals", "rooms"):

@@ -3,10 +3,10 @@
 import os
 import signal
 
-from app.lib import times
-from app.lib.strict_json import dig, dig_text
-from app.providers.api import url_of
-from app.providers.base import Change, Incoming, Provider, required
+from webhook_receiver.api import url_of
+from webhook_receiver.contract.provider import Change, Incoming, Provider, required
+from webhook_receiver.lib import times
+from webhook_receiver.lib.strict_json import dig, dig_text
 
 
 class Acme(Provider):

@@ -1,9 +1,9 @@
 """A batch inside an object, with times in Unix seconds. While METERS_BROKEN is set, it has bugs."""
 
-from app.config import settings
-from app.lib.strict_json import dig
-from app.lib.times import from_unix
-from app.providers.base import Incoming, Provider, Refusal, required
+from webhook_receiver.config import settings
+from webhook_receiver.contract.provider import Incoming, Provider, Refusal, required
+from webhook_receiver.lib.strict_json import dig
+from webhook_receiver.lib.times import from_unix
 
 
 class Meters(Provider):

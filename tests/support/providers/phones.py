@@ -4,9 +4,9 @@ from urllib.parse import parse_qsl, urlencode
 
 from flask import Blueprint, Response
 
-from app import inbox
-from app.lib.text import encode
-from app.providers.base import Incoming, Provider, Refusal, find_source, required
+from webhook_receiver import inbox
+from webhook_receiver.contract.provider import Incoming, Provider, Refusal, find_source, required
+from webhook_receiver.lib.text import encode
 
 
 class Phones(Provider):

@@ -2,11 +2,11 @@
 
 from flask import Blueprint, Response, abort, request
 
-from app import inbox
-from app.lib import times
-from app.lib.strict_json import dig, dig_text
-from app.providers.api import Api, ApiError, url_of
-from app.providers.base import Incoming, Provider, find_source, required
+from webhook_receiver import inbox
+from webhook_receiver.api import Api, ApiError, url_of
+from webhook_receiver.contract.provider import Incoming, Provider, find_source, required
+from webhook_receiver.lib import times
+from webhook_receiver.lib.strict_json import dig, dig_text
 
 tokens = {}  # by source; each process gets its own
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
-from app.providers.base import Incoming, Provider, Refusal, required
+from webhook_receiver.contract.provider import Incoming, Provider, Refusal, required
 
 
 class Seals(Provider):

@@ -1,0 +1,187 @@
+"""Amiqus's webhooks and REST API."""
+
+import math
+import secrets
+import time
+import uuid
+from datetime import datetime
+
+from flask import Blueprint, request
+from flask.typing import ResponseReturnValue
+
+from app.providers.amiqus import happened_at
+from webhook_receiver.contract.provider import Json
+from webhook_receiver.lib.strict_json import dig, dig_text
+from webhook_receiver.lib.times import iso
+from webhook_receiver.sandbox.control import EPOCH, happened, has_bearer, person, state, trouble, unsubscribe
+
+bp = Blueprint("amiqus", __name__)
+API_PATH = "/api/v2"
+SETTINGS = {"DOWNLOAD_PDF": "1"}
+TIMES = [("trigger", "triggered_at"), ("sent_at",)]
+VERBS = {
+    "record": "finished created updated bounced reviewed unreviewed",
+    "client": "created updated status organisations archived unarchived record deleted "
+    "deletion_reminder_updated deletion_reminder_deleted deletion_reminder_due",
+    "form": "attached modified sent submitted updated deleted",
+    "case": "created updated status approved rejected archived unarchived item_added item_removed",
+    "watchlist": "updated",
+}
+TYPES = (*(f"{family}.{verb}" for family, verbs in VERBS.items() for verb in verbs.split()), "ping")
+KEYS = {  # of `data`, by type or else by family
+    "record": "record client case",
+    "watchlist": "record client case",
+    "client": "client",
+    "client.record": "client record",
+    "case": "case client",
+    "form": "form client",
+    "form.sent": "form client record",
+    "form.submitted": "form client record case",
+    "form.deleted": "form",
+}
+NOT_FOUND = {"error": "Not found"}, 404
+UNKNOWN_EVENTS = {"events": ["Give a url and at least one known event."]}, 422
+DATES = {"created_at": EPOCH, "updated_at": EPOCH}
+PDF = (
+    b"%PDF-1.4\n1 0 obj<</Type/Catalog/Pages 2 0 R>>endobj\n2 0 obj<</Type/Pages/Kids[3 0 R]/Count 1>>endobj\n"
+    b"3 0 obj<</Type/Page/Parent 2 0 R/MediaBox[0 0 595 842]>>endobj\ntrailer<</Root 1 0 R>>\n%%EOF\n"
+)
+
+
+def sample(type: str, at: datetime, about: int) -> Json:
+    """Client n has record n and case n, so that the API can tell whose they are."""
+    link, reference = "https://id.amiqus.co/api/v2", str(uuid.UUID(int=about))
+    things: Json = {kind: {"id": about, "show": f"{link}/{kind}s/{about}"} for kind in ("client", "record", "case")}
+    things["record"] |= {"type": "client", "download": f"{link}/records/{about}/download"}
+    things["form"] = {"reference": reference, "show": f"{link}/clients/{about}/forms/{reference}"}
+    family = type.partition(".")[0]
+    keys = KEYS.get(type) or KEYS.get(family, "")
+    data = {"ping": ["ping"], "client.deleted": {"client": {"id": about}}}.get(type) or {
+        k: things[k] for k in keys.split()
+    }
+    webhook = {"uuid": str(uuid.UUID(int=7)), "created_at": EPOCH, "events": ["*"]}
+    return {"webhook": webhook, "trigger": {"triggered_at": iso(at, "seconds"), "alias": type}, "data": data}
+
+
+def _named(id: int) -> Json:
+    first, last, email = person(id)
+    name = {"object": "name", "first_name": first, "last_name": last}
+    return {"name": name | dict.fromkeys(("name", "full_name", "complete_name"), f"{first} {last}"), "email": email}
+
+
+def _page(items: list[Json]) -> Json:
+    page, limit = request.args.get("page", 1, int), min(request.args.get("limit", 100, int), 100)
+    data, pages = items[(page - 1) * limit : page * limit], max(math.ceil(len(items) / limit), 1)
+    links = {"next": f"{request.base_url}?page={page + 1}" if page < pages else None}
+    links["previous"] = f"{request.base_url}?page={page - 1}" if page > 1 else None
+    numbers = {"total": len(items), "count": len(data), "limit": limit, "current_page": page, "total_pages": pages}
+    return {"object": "paginated_list", "data": data, **numbers, "links": links if pages > 1 else None}
+
+
+@bp.before_request
+def _guard() -> ResponseReturnValue | None:
+    if not (status := trouble(has_bearer())):
+        return None
+    headers = {"Retry-After": "8", "X-RateLimit-Remaining": "0", "X-RateLimit-Reset": str(int(time.time()) + 8)}
+    body = {"error" if status in (401, 404) else "message": "The request could not be served"}
+    return body, status, headers if status == 429 else {}
+
+
+@bp.get("/api/v2/status")
+def status() -> ResponseReturnValue:
+    return "", 204
+
+
+@bp.get("/api/v2/<any(clients,records,cases,organisations):kinds>/<id>")
+def resource(kinds: str, id: str) -> ResponseReturnValue:
+    if not id.isdecimal():
+        return NOT_FOUND
+    events = {
+        dig(e, "trigger", "alias") for e in happened("amiqus", lambda e: dig_text(e, "data", "record", "id") == id)
+    }
+    progress = "reviewed" if "record.reviewed" in events else "complete" if "record.finished" in events else "pending"
+    fields = {
+        "clients": {**_named(int(id)), "status": "pending", "dob": "1990-01-01"},
+        "records": {**_named(int(id)), "status": progress, "client": int(id)},
+        "cases": {"name": "Volunteer onboarding", "status": "pending", "client": int(id), "items": None},
+        "organisations": {"name": "Example Bakery Ltd", "status": "approved", "company_number": "00000000"},
+    }
+    return {"object": kinds[:-1], "id": int(id), **fields[kinds], **DATES}
+
+
+@bp.get("/api/v2/clients/<int:id>/forms/<reference>")
+def form(id: int, reference: str) -> Json:
+    return {
+        "object": "client_form",
+        "id": id,
+        "reference": reference,
+        "type": "requested",
+        "client": id,
+        **DATES,
+    }
+
+
+@bp.get("/api/v2/records/<id>/download")
+def download(id: str) -> ResponseReturnValue:
+    return PDF, {"Content-Type": "application/pdf"}
+
+
+@bp.get("/api/v2/webhooks")
+def webhooks() -> Json:
+    return _page(state().subscriptions["amiqus"])
+
+
+@bp.post("/api/v2/webhooks")
+def add_webhook() -> ResponseReturnValue:
+    asked, existing = request.get_json(), state().subscriptions["amiqus"]
+    if not asked.get("url") or not _known(asked.get("events")):
+        return UNKNOWN_EVENTS
+    secret = state().secrets.get("amiqus") or secrets.token_hex(32)
+    made = {
+        "object": "webhook",
+        "id": max((hook["id"] for hook in existing), default=0) + 1,
+        "uuid": str(uuid.uuid4()),
+        "secret": secret,
+    }
+    existing.append({**made, "is_enabled": True, **asked, **DATES})
+    return existing[-1], 201
+
+
+@bp.patch("/api/v2/webhooks/<int:id>")
+def change_webhook(id: int) -> ResponseReturnValue:
+    if not (hook := _webhook(id)):
+        return NOT_FOUND
+    if not _known(request.get_json().get("events", ["*"])):
+        return UNKNOWN_EVENTS
+    hook.update(request.get_json())
+    return hook
+
+
+@bp.delete("/api/v2/webhooks/<int:id>")
+def remove_webhook(id: int) -> ResponseReturnValue:
+    return ("", 204) if unsubscribe("amiqus", id) else NOT_FOUND
+
+
+@bp.get("/api/v2/webhooks/<int:id>/deliveries")
+def deliveries(id: int) -> ResponseReturnValue:
+    log = [_logged(number, sent) for number, sent in enumerate(list(state().events["amiqus"].values()), 1)]
+    return _page(log) if _webhook(id) else NOT_FOUND
+
+
+def _known(events: list[str] | None) -> bool:
+    return bool(events) and set(events or ()) <= {*TYPES, "*", "client.*", "record.*", "form.*", "case.*"} - {"ping"}
+
+
+def _webhook(id: int) -> Json | None:
+    return next((hook for hook in state().subscriptions["amiqus"] if hook["id"] == id), None)
+
+
+def _logged(number: int, sent: Json) -> Json:
+    """The spec shows the body in the log in another shape than the guide shows on the wire."""
+    id = dig(sent, "headers", "X-AQID-Delivery-Id") or str(uuid.UUID(int=number))
+    type, at = dig(sent, "body", "trigger", "alias"), happened_at(sent["body"])
+    body = {"uuid": id, "event": type, "sent_at": at, "data": dig(sent, "body", "data")}
+    asked = {"url": "https://example.org/", "method": "POST", "headers": {"X-AQID-Delivery-Id": id}, "body": body}
+    answered: Json = {"status_code": str(sent["status"] or 0), "headers": {}, "body": None}
+    entry = {"object": "webhook_delivery", "id": number, "uuid": id, "event": type, "attempts": 1}
+    return {**entry, "request": asked, "response": answered, "last_sent_at": at}

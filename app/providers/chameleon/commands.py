@@ -1,0 +1,41 @@
+from functools import partial
+
+import click
+
+from app.providers.chameleon import provider
+from webhook_receiver.cli import common
+from webhook_receiver.commands.account import Account, dry_run_option, events_option, objects
+from webhook_receiver.commands.subscribing import Step, Webhooks, carry_out
+from webhook_receiver.lib.strict_json import dig
+
+group = click.Group("chameleon", help="Register webhooks with Chameleon.")
+USUAL_TOPICS = ("response.finished", "tour.started", "tour.completed", "tour.exited", "survey.completed")
+PATH = ("v3", "edit", "webhooks")
+webhooks = Webhooks(
+    PATH,
+    read=lambda account: objects(dig(account.get(*PATH, kind="webhook"), "webhooks")),
+    row=lambda h: {"id": h.get("id"), "url": h.get("uid") or h.get("url"), "last delivery": h.get("last_item_state")},
+)
+webhooks.add_commands(group, partial(Account, provider))
+
+
+@group.command()
+@click.argument("url")
+@events_option(", ".join(USUAL_TOPICS))
+@common.source_option
+@dry_run_option
+@common.with_app
+def subscribe(url: str, events: tuple[str, ...], name: str, dry_run: bool) -> None:
+    """Have Chameleon post to URL, unless it does already."""
+    account = Account(provider, name, dry_run)
+    url, topics = account.hook_url(url), list(dict.fromkeys(events or USUAL_TOPICS))
+    if webhooks.at(account, url):  # its API neither shows a webhook's topics nor changes them
+        step = Step(f"Already subscribed: {url}. To change its topics, unsubscribe and subscribe again.")
+    else:
+        step = Step(
+            f"Add: {url}, for {', '.join(topics)}", "POST", PATH, {"kind": "webhook", "url": url, "topics": topics}
+        )
+    carry_out(account, [step])
+    account.print_secret(
+        account.secret or "<the Webhook Secret in Chameleon's dashboard; its API does not give it out>"
+    )

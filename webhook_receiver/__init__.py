@@ -1,0 +1,1 @@
+"""A Flask extension that receives webhooks."""

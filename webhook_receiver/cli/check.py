@@ -1,0 +1,114 @@
+from collections.abc import Iterator
+
+import click
+import sqlalchemy as sa
+from redis import RedisError
+from rq.suspension import is_suspended
+
+from webhook_receiver import rates
+from webhook_receiver.api import Api, ApiError
+from webhook_receiver.cli.common import api_url_from_last_event, database_advice, say, upgrade_advice, with_app
+from webhook_receiver.config import settings
+from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.lib.streams import MIB
+from webhook_receiver.store import capacity, counts, intake, migrations, redis, rejections, waits
+from webhook_receiver.tables import db
+from webhook_receiver.worker import liveness
+
+Finding = tuple[str, str]  # "ok", "note" or "FAIL", and a sentence
+
+
+@click.command()
+@with_app
+def check() -> None:
+    """Try the settings, database, migrations, Redis, workers and each API credential.
+
+    Exits 1 if something must be fixed.
+    """
+    failed = False
+    for test in (_settings, _database, _redis, _credentials):
+        for level, sentence in test():
+            failed |= level == "FAIL"
+            say(f"{level:<5} {sentence}")
+    if failed:
+        raise SystemExit(1)
+
+
+def _settings() -> Iterator[Finding]:
+    if sources := settings().sources.values():
+        yield "ok", f"Sources: {', '.join(map(str, sources))}."
+    else:
+        yield ("FAIL", "No source is set up, so every webhook gets 404. Set a <PROVIDER>_SECRET; see .env.example.")
+    yield from (("note", warning) for warning in settings().warnings)
+    if not ((settings().admin_password and settings().secret_key) or settings().redis_socket):
+        yield "note", "The dashboard is off until both ADMIN_PASSWORD and SECRET_KEY are set."
+
+
+def _database() -> Iterator[Finding]:
+    try:
+        applied = migrations.applied()
+        yield "ok", f"The database answers ({db.engine.dialect.name})."
+        yield from (("note", advice) for advice in capacity.advice())
+        if ahead := migrations.ahead(applied):
+            yield "note", ahead
+        elif applied != set(migrations.scripts().get_heads()):
+            yield "FAIL", f"The database's migrations are not up to date. {upgrade_advice()}"
+            return
+        intake.probe(MIB)  # as large as a batch, since a disk that is nearly full still takes a small row
+        yield "ok", "Migrations are up to date, and events can be stored."
+        yield from _sources()
+    except (sa.exc.SQLAlchemyError, intake.Unavailable) as error:
+        yield "FAIL", database_advice(error)
+
+
+def _sources() -> Iterator[Finding]:
+    for key, number in counts.read("events").items():
+        if number and key.label == "pending" and (key.provider, key.source) not in settings().sources:
+            yield "FAIL", f"{number} events wait for {key.provider}/{key.source}. Set it up again, or discard them."
+    for source in settings().sources.values():
+        if behind := waits.to_catch_up(source):
+            yield "note", f"{source} is behind. {behind}"
+    for source, ever_accepted in rejections.only_refused().items():
+        # A stranger can cause this too, so it is no failure for a source that has had real events.
+        problem = f"{source}: the latest deliveries were refused for their signatures"
+        advice = f"Check {source.prefix}SECRET, and see `receiver rejections list`."
+        yield "note" if ever_accepted else "FAIL", f"{problem}. {advice}"
+
+
+def _redis() -> Iterator[Finding]:
+    try:
+        with redis.connect(settings(), timeout=3) as connection:
+            liveness.try_a_job(connection)
+            suspended = is_suspended(connection)
+    except RedisError as error:
+        yield "FAIL", f"Redis: {redis.describe(error)}"
+        return
+    yield "ok", "Redis answers, and can run jobs."
+    if suspended:
+        yield "FAIL", "RQ is suspended, so events are stored but not handled. Run `rq resume`."
+    elif workers := liveness.workers():
+        yield "ok", f"Workers running: {workers}."
+    else:
+        yield "FAIL", "No worker is running, so events are stored but not handled. Start `receiver worker`."
+
+
+def _credentials() -> Iterator[Finding]:
+    for source in (source for source in settings().sources.values() if source.can_call_api):
+        provider = provider_of(source)
+        url = api_url_from_last_event(source) + provider.api_probe
+        if not provider.api_probe:
+            yield "note", f"{source}: the credential was not tried, since {provider.title} has no api_probe to call."
+            continue
+        if "{" in url:
+            yield "note", f"{source}: the credential was not tried, since the API's URL comes with the first event."
+            continue
+        try:
+            Api(provider, source).json("GET", url)
+            yield "ok", f"{source}: the API accepts the credential."
+        except rates.Paused as paused:
+            yield "note", f"{source}: the credential was not tried. {paused}."
+        except ApiError as error:
+            if error.status == 404:
+                yield "note", f"{source}: the credential could not be tried: {error}; check {source.prefix}API_URL."
+            else:
+                yield "FAIL", f"{source}: {error}."

@@ -1,0 +1,101 @@
+import shlex
+from importlib import import_module
+from typing import IO
+
+import click
+
+from app.providers import PROVIDERS
+from webhook_receiver.cli import common
+from webhook_receiver.cli.common import say
+from webhook_receiver.lib import http
+from webhook_receiver.lib.modules import optional
+from webhook_receiver.lib.text import as_text, decode, encode
+
+
+@click.command()
+@click.argument("provider", type=common.PROVIDER)
+@click.argument("type", required=False)
+@click.option("--list", "list_types", is_flag=True, help="List the types that have a sample.")
+@click.option("--file", type=click.File("rb"), help="Send this body, or - for standard input.")
+@click.option("--keep-time", is_flag=True, help="Leave the times in --file as they are.")
+@common.source_option
+@click.option("--url", help="Where to post. With no path, it gets the source's.  [default: this machine's receiver]")
+@click.option("--count", type=click.IntRange(1), default=1, help="Send this many distinct samples.")
+@click.option("--batch", is_flag=True, help="Send the samples as one array, where the provider does.")
+@click.option("--stale", is_flag=True, help="Date it too long ago.")
+@click.option("--tamper", is_flag=True, help="Change the body after signing it.")
+@click.option("--repeat", is_flag=True, help="Send each request twice.")
+@click.option("--curl", is_flag=True, help="Print a curl command and send nothing.")
+@common.with_app
+def send(
+    provider: str,
+    type: str | None,
+    list_types: bool,
+    file: IO[bytes] | None,
+    keep_time: bool,
+    name: str,
+    url: str | None,
+    count: int,
+    batch: bool,
+    stale: bool,
+    tamper: bool,
+    repeat: bool,
+    curl: bool,
+) -> None:
+    """Sign and post a sample event, or your own body. Exits 1 on a refusal.
+
+    TYPE picks the sample. Where the type travels in a header, it also names your own body's.
+    """
+    if not (sandbox := optional("webhook_receiver.sandbox")):  # only here, so that production never imports it
+        raise click.ClickException("`send` needs app/sandbox, which has been removed.")
+    sender = import_module("webhook_receiver.sandbox.sender")
+    if list_types:
+        say("\n".join(sandbox.types(provider)))
+        return
+    type = type or sandbox.types(provider)[0]
+    if not type.isprintable() or not (file or type in sandbox.types(provider)):
+        raise click.UsageError(f"There is no sample of that type. Try one of: {', '.join(sandbox.types(provider))}")
+    if (file and (count > 1 or batch)) or (stale and tamper):
+        raise click.UsageError("--file cannot go with --count or --batch, nor --stale with --tamper.")
+    if batch and not PROVIDERS[provider].batches:
+        raise click.UsageError(f"{PROVIDERS[provider].title} does not send batches.")
+
+    source, flaw = common.find_source(provider, name), "stale" if stale else "tampered" if tamper else None
+    url = url and common.hook_url(url, source, "--url")
+    samples = (sender.sample(source, type, flaw, count if batch else 0) for _ in range(1 if batch else count))
+    refused = False
+    for body in [_read(file)] if file else samples:
+        try:
+            webhook = sender.prepare(source, type, body, flaw, restamp=bool(file) and not keep_time, url=url)
+            for _ in range(2 if repeat else 1):
+                if curl:
+                    click.echo(_as_curl(webhook.url, webhook.headers, webhook.body))
+                    continue
+                reply = sender.post(webhook, genuine=not flaw)
+                say(f"{reply.status} {common.one_line(as_text(reply.body).strip(), 500)}")
+                refused |= not 200 <= reply.status < 300
+        except ValueError as error:
+            raise click.UsageError(str(error)) from None
+        except http.NoReply as error:
+            where = "--url" if url else f"{sender.receiver_url()}; is `receiver up` running?"
+            raise click.ClickException(f"No answer ({error}) from {where}") from None
+    if refused:
+        raise SystemExit(1)
+
+
+def _read(file: IO[bytes]) -> bytes:
+    """The file as UTF-8, which is what providers send."""
+    try:
+        return encode(decode(file.read()))
+    except UnicodeDecodeError as error:
+        raise click.ClickException(f"The file is not UTF-8 or UTF-16 (byte {error.start}); save it as UTF-8.") from None
+
+
+def _as_curl(url: str, headers: dict[str, str], body: bytes) -> str:
+    options = [word for name, value in headers.items() for word in ("-H", f"{name}: {value}")]
+    command = shlex.join(["curl", "-sS", "--globoff", *options, "--url", url])
+    if (text := as_text(body)).isprintable() and encode(text) == body:
+        return f"{command} --data-raw {shlex.quote(text)}"
+    # Line ends and control characters would not survive a terminal and a paste.
+    escaped = "".join(chr(b) if 32 <= b < 127 and b != ord("\\") else f"\\0{b:03o}" for b in body)
+    return f"printf %b {shlex.quote(escaped)} | {command} --data-binary @-"

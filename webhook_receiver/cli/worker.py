@@ -1,0 +1,26 @@
+import click
+
+from webhook_receiver.cli.common import say, with_app
+from webhook_receiver.config import settings
+from webhook_receiver.store import capacity
+
+
+@click.command()
+@click.option(
+    "--processes",
+    type=click.IntRange(1, 64),
+    default=capacity.WORKER_PROCESSES,
+    show_default=True,
+    help="How many fetch and handle. One source may have all but one of them.",
+)
+@with_app
+def worker(processes: int) -> None:
+    """Fetch and handle events, with retries, sweeping and pruning, and work RQ's `default` queue.
+
+    Run as many as you like, on any machines that share the database and Redis.
+    """
+    from webhook_receiver.worker.pool import Pool  # the web processes have no use for it
+
+    for warning in (*settings().warnings, *capacity.advice(worker_processes=processes)):
+        say(f"Warning: {warning}", err=True)
+    Pool(processes).run()

@@ -1,0 +1,104 @@
+"""What the providers' commands share: patient API calls, dry runs, and the settings to print."""
+
+import json
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+from urllib.parse import urlencode
+
+import click
+
+from webhook_receiver import rates
+from webhook_receiver.api import Api, ApiError, url_of
+from webhook_receiver.cli.common import hook_url, one_line, say, source_name
+from webhook_receiver.config import settings
+from webhook_receiver.contract.provider import Json, Provider
+from webhook_receiver.lib.env import Env
+from webhook_receiver.recovery.backfill import backfill
+from webhook_receiver.sources import load_source, prefix_of
+from webhook_receiver.store import redis
+
+dry_run_option = click.option("--dry-run", is_flag=True, help="Print what would change, and change nothing.")
+
+
+def events_option(default: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option("--event", "events", multiple=True, help=f"Repeat for each.  [default: {default}]")
+
+
+class Account:
+    """A source's API. The source need not have a secret yet: subscribing may be how it gets one."""
+
+    def __init__(self, provider: Provider, name: str, dry_run: bool = False) -> None:
+        name = source_name(name)
+        redis.do_without()
+        self.provider, self.dry_run = provider, dry_run
+        self.source = settings().sources.get((provider.name, name)) or load_source(
+            provider, name, Env(settings().environ, prefix_of(provider, name))
+        )
+        self.secret = self.source.secrets[0] if self.source.secrets else None
+        if not (self.source.can_call_api or dry_run):
+            raise click.ClickException(f"Set the API credential first, such as {self.source.prefix}API_TOKEN.")
+
+    @property
+    def can_call(self) -> bool:
+        return self.source.can_call_api and "{" not in self.source.api_url
+
+    def hook_url(self, url: str) -> str:
+        """A URL with no path gets the source's."""
+        return hook_url(url, self.source, "URL")
+
+    def get(self, *path: str, **query: object) -> Any:
+        return self._call("GET", url_of(self.source, *path) + (f"?{urlencode(query)}" if query else ""))
+
+    def change(self, method: str, path: Sequence[str], body: Json | None = None) -> Any:
+        if not self.dry_run:
+            return self._call(method, url_of(self.source, *path), body)
+        shown = {name: "[secret]" if "secret" in name else value for name, value in (body or {}).items()}
+        headers = "".join(f"{name}: [secret]\n" for name in self.provider.api_headers(self.source))
+        say(f"{method} {url_of(self.source, *path)}\n{headers}\n{json.dumps(shown, indent=2)}\n")
+        return None
+
+    def report(self, line: str) -> None:
+        if not self.dry_run:
+            say(one_line(line, 1000))
+
+    def print_secret(self, secret: str) -> None:
+        """A secret is printed only when the settings lack it."""
+        setting = f"{self.source.prefix}SECRET"
+        if secret == self.secret:
+            self.report(f"{setting} is set already, so there is nothing to add.")
+        else:
+            self.report("Add this to your settings, and restart:")
+            self.report(f"{setting}={secret}")
+
+    def backfill(self, pages: Iterable[Sequence[tuple[Any, ...]]]) -> None:
+        if not self.secret:
+            raise click.ClickException(f"Set {self.source.prefix}SECRET first: without it the source does not exist.")
+        total = Counter({"added": 0, "already stored": 0})
+        for number, found in enumerate(pages, 1):
+            total.update(backfill(self.source, found))
+            say(f"Page {number}: {total.total()} events so far", err=True)
+        say(", ".join(f"{count} {what}" for what, count in total.items()) + ".")
+
+    def _call(self, method: str, url: str, body: Json | None = None) -> Any:
+        failures = 0
+        while True:
+            try:
+                return Api(self.provider, self.source).json(method, url, body)
+            except rates.Paused as paused:
+                say(f"{paused}.", err=True)
+                time.sleep(paused.seconds)
+            except ApiError as error:
+                failures += 1
+                if method != "GET" or (error.status or 500) < 500 or failures > 2:
+                    error.body = error.body.replace(self.source.api_token.encode(), b"[secret]")
+                    raise
+                time.sleep(failures)
+
+
+def objects(value: Any) -> list[Json]:
+    """A list in an API's reply. Taking something else for an empty list would subscribe twice."""
+    if not isinstance(value, list) or not all(isinstance(item, dict) for item in value):
+        raise click.ClickException("The API's reply does not hold the expected list; check API_URL.")
+    return value

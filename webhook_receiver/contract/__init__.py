@@ -1,0 +1,1 @@
+"""What a provider is. Start with provider.py."""

@@ -1,0 +1,119 @@
+"""What your code sees: `on` to register a handler, and the event that it is given.
+
+    @on("chariot", "grant.*")
+    def record_grant(event):
+        grant = event.resource("grant")
+
+What a handler writes through `db.session` commits with the event's completion, exactly
+once. Anything else it does happens at least once. docs/handlers.md has the rest.
+"""
+
+import inspect
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, NamedTuple, TypeVar
+
+from webhook_receiver.lib.times import now
+
+
+@dataclass(frozen=True)
+class Resource:
+    type: str
+    id: str
+    data: dict[str, Any]
+    file: bytes | None = field(default=None, repr=False)  # set for downloads, which `data` describes
+
+
+@dataclass(frozen=True)
+class Event:
+    """The defaults are there for tests, which can make one by hand."""
+
+    provider: str
+    type: str
+    payload: Any = None
+    resources: Sequence[Resource] = ()
+    id: int = 0
+    source: str = "default"
+    key: str = ""  # the duplicate key: the same on every attempt
+    received_at: datetime = field(default_factory=now)
+    attempt: int = 1
+    test: bool = False
+    headers: Mapping[str, str] = field(default_factory=dict)  # those that are kept, by lower-case name
+
+    def resource(self, type: str) -> dict[str, Any] | None:
+        """The fetched resource of this type, or None if there is none."""
+        return next((resource.data for resource in self.resources if resource.type == type), None)
+
+
+Handler = Callable[[Event], object]
+AnyHandler = TypeVar("AnyHandler", bound=Handler)
+Needs = frozenset[str] | None  # types of resource; None for all
+
+
+class _Registration(NamedTuple):
+    provider: re.Pattern[str]
+    type: re.Pattern[str]
+    needs: Needs
+    handler: Handler
+
+
+_registered: list[_Registration] = []
+
+
+def on(provider: str, type: str = "*", *, needs: Iterable[str] | None = None) -> Callable[[AnyHandler], AnyHandler]:
+    """Run the decorated function for matching events. In both patterns, `*` stands for any text.
+
+    `needs` names the types of resource that it reads. By default it gets them all.
+    """
+    if not (isinstance(provider, str) and isinstance(type, str)):
+        raise TypeError('write @on("provider", "type"), with two strings')
+    types = None if needs is None else frozenset([needs] if isinstance(needs, str) else needs)
+    if not all(isinstance(each, str) for each in types or ()):
+        raise TypeError('needs takes types of resource, as in needs=("profile",)')
+
+    def register(handler: AnyHandler) -> AnyHandler:
+        if inspect.iscoroutinefunction(handler) or inspect.isgeneratorfunction(handler):
+            raise TypeError(f"{name_of(handler)} must be a plain function: calling it would not run it")
+        _registered.append(_Registration(_pattern(provider), _pattern(type), types, handler))
+        return handler
+
+    return register
+
+
+def handlers_for(event: Event) -> list[Handler]:
+    """In the order they were registered, and each once however many of its patterns match."""
+    return list(dict.fromkeys(each.handler for each in _matching(event.provider, event.type)))
+
+
+def needs_of(provider: str, type: str) -> Needs:
+    """What the matching handlers name between them."""
+    named = [each.needs for each in _matching(provider, type)]
+    return None if None in named else frozenset(type for needs in named for type in needs or ())
+
+
+def mistakes(resource_types: Mapping[str, Collection[str]]) -> list[str]:
+    """Warnings of a misspelt provider or need, given each provider's types of resource where they are known."""
+    found = []
+    for each in _registered:
+        known = [types for provider, types in resource_types.items() if each.provider.fullmatch(provider)]
+        if not known:
+            found.append(f"{name_of(each.handler)} is registered for a provider that does not exist.")
+        elif all(known):
+            types = sorted({type for types in known for type in types})
+            for unknown in sorted((each.needs or frozenset()).difference(types)):
+                found.append(f"{name_of(each.handler)} needs {unknown!r}, which is not among: {', '.join(types)}.")
+    return list(dict.fromkeys(found))
+
+
+def name_of(handler: Handler) -> str:
+    return f"{handler.__module__}.{getattr(handler, '__qualname__', type(handler).__name__)}"
+
+
+def _matching(provider: str, type: str) -> list[_Registration]:
+    return [each for each in _registered if each.provider.fullmatch(provider) and each.type.fullmatch(type)]
+
+
+def _pattern(text: str) -> re.Pattern[str]:
+    return re.compile(".*".join(map(re.escape, text.split("*"))), re.DOTALL)

@@ -1,0 +1,84 @@
+"""The receiving pipeline, which every provider's view calls.
+
+Size, signature, parse, age, duplicate, commit, dispatch, answer. No provider's API is called from here.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+
+from flask import Response
+from werkzeug.exceptions import HTTPException
+
+from webhook_receiver.config import Source
+from webhook_receiver.contract.provider import Delivery, Provider, Refusal
+from webhook_receiver.lib import times
+from webhook_receiver.lib.strict_json import Unreadable
+from webhook_receiver.store import intake
+from webhook_receiver.store.verdict import Verdict
+from webhook_receiver.web import wire
+
+MAX_AHEAD = 300  # seconds
+
+
+def receive(provider: Provider, source: Source | None) -> Response:
+    """Take the request in hand. A 200 means that its events are committed."""
+    if wire.is_probe():
+        return Response()
+    started = time.monotonic()
+    try:
+        with wire.read_body() as body:
+            delivery = wire.delivery(provider, source, body or b"") if source else None
+            # Size and encoding come first, so that their answers do not reveal which sources exist.
+            refusal = wire.transport_refusal(body)
+            if delivery and not refusal:
+                verdict = judge(provider, delivery)
+            else:
+                verdict = Verdict(provider, delivery, refusals=[refusal or wire.UNKNOWN_SOURCE])
+            ids = intake.save(verdict)  # drops duplicates, commits, then queues a job
+    except (intake.Unavailable, OSError) as error:  # the database, or a body that did not arrive whole
+        return wire.unavailable(source, error, started)
+    return wire.answer(verdict, ids, started)
+
+
+def judge(provider: Provider, delivery: Delivery, check_age: bool = True, verified: str = "") -> Verdict:
+    """Sort a delivery into events and refusals. This touches no database."""
+    try:
+        verdict = Verdict(provider, delivery, verified or provider.verify(delivery))
+    except Refusal as refusal:
+        return Verdict(provider, delivery, refusals=[refusal.bare()])
+    with _noting_refusals(verdict):
+        for body, payload in provider.split(delivery.body):
+            with _noting_refusals(verdict):
+                if isinstance(payload, Unreadable):
+                    raise Refusal("unreadable", f"The event {payload}.")
+                event = provider.read(payload, delivery).checked()
+                if check_age and delivery.source.max_age:
+                    _check_age(times.parse(event.sent_at), delivery)
+                verdict.events.append((event, body))
+    return verdict
+
+
+def _check_age(sent_at: datetime | None, delivery: Delivery) -> None:
+    if not sent_at:
+        raise Refusal("unreadable", "The event's time is missing, or is not in the expected form.")
+    age, limit = (delivery.received_at - sent_at).total_seconds(), delivery.source.max_age
+    if age > limit:
+        raise Refusal("stale", f"The event is too old: {times.span(age)}, against a limit of {times.span(limit)}.")
+    if -age > MAX_AHEAD:
+        raise Refusal("future", f"The event's time is {times.span(-age)} ahead of this server's clock.")
+
+
+@contextmanager
+def _noting_refusals(verdict: Verdict) -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        verdict.refusals.append(refusal.bare())
+    except Unreadable as error:
+        verdict.refusals.append(Refusal("unreadable", f"The body {error}."))
+    except HTTPException:  # the provider gives an answer of its own, as to a challenge
+        raise
+    except Exception as error:  # a bug in the provider's module: keep the delivery until it is fixed
+        verdict.note_bug(error)

@@ -1,0 +1,110 @@
+"""Rate limits and pauses, shared through Redis. While it is down, each process keeps to them alone."""
+
+import functools
+import math
+import threading
+import time
+from typing import Any
+
+from flask import current_app
+from limits import RateLimitItem, RateLimitItemPerMinute, WindowStats
+from limits.storage import MemoryStorage, RedisStorage
+from limits.strategies import MovingWindowRateLimiter
+
+from webhook_receiver.config import Source
+from webhook_receiver.store.redis import redis, unless_redis_is_down
+
+lock = threading.RLock()  # makes "look, then count" one step, and keeps threads from crowding the Redis pool
+
+
+class Paused(Exception):
+    """A call may not be made yet. Waiting costs an event no attempt."""
+
+    def __init__(self, seconds: float, reason: str, source: Source | None = None) -> None:
+        super().__init__(f"{reason}; waiting {math.ceil(seconds)} s")
+        self.seconds, self.reason, self.source = seconds, reason, source  # a source, if all its calls must wait
+
+
+def spend_api_call(source: Source, spare: bool = False) -> None:
+    """Take one call from the source's budget, or raise Paused. A spare call gets only the first half."""
+    if paused := current_pause(source) or (spare and current_pause(source, spare)):
+        raise paused
+    if not source.api_rate:
+        return
+    with lock:
+        limit, key = RateLimitItemPerMinute(source.api_rate), f"api:{source}"
+        if spare and not _take_spare(limit, key):
+            raise pause(source, 1, "the spare budget is used up", spare)
+        if not take(limit, key):
+            raise pause(source, wait_for(limit, key) + 0.05, f"{source.prefix}API_RATE is used up")
+
+
+def pause(source: Source, seconds: float, reason: str, spare: bool = False) -> Paused:
+    """Stop the source's calls, or only its spare ones, on every worker. A longer pause that is running stands."""
+    key, own = _pause_key(source, spare), current_app.extensions.setdefault("pauses", {})
+    with lock, unless_redis_is_down():
+        own[key] = max(own.get(key, (0, "")), (time.monotonic() + seconds, reason))
+        if redis().pttl(key) < seconds * 1000:
+            redis().set(key, reason, px=math.ceil(seconds * 1000))
+    return Paused(seconds, reason, source)
+
+
+def current_pause(source: Source, spare: bool = False) -> Paused | None:
+    key = _pause_key(source, spare)
+    until, why = current_app.extensions.get("pauses", {}).get(key, (0, ""))
+    if until > time.monotonic():
+        return Paused(until - time.monotonic(), why, source)
+    asked_at = current_app.extensions.setdefault("pauses_asked_at", {})
+    with lock, unless_redis_is_down():
+        if time.monotonic() - asked_at.get(key, -1) < 0.05:  # a job's threads all ask at once
+            return None
+        if reason := redis().get(key):
+            seconds = max(redis().pttl(key), 0) / 1000
+            return Paused(seconds, reason.decode() if isinstance(reason, bytes) else reason, source)
+        asked_at[key] = time.monotonic()
+    return None
+
+
+def take(limit: RateLimitItem, key: str) -> bool:
+    """Count one use, if the limit allows it."""
+    if not in_process().test(limit, key):
+        return False
+    with unless_redis_is_down():
+        if not _shared(redis().connection_pool).hit(limit, key):
+            return False
+    return in_process().hit(limit, key)
+
+
+def wait_for(limit: RateLimitItem, key: str) -> float:
+    """Seconds until the limit allows another use."""
+    return max([0, *(window.reset_time - time.time() for window in _windows(limit, key) if window.remaining <= 0)])
+
+
+def in_process() -> MovingWindowRateLimiter:
+    if "limiter" not in current_app.extensions:  # made on first use: it starts a thread, and we fork
+        current_app.extensions.setdefault("limiter", MovingWindowRateLimiter(MemoryStorage()))
+    limiter: MovingWindowRateLimiter = current_app.extensions["limiter"]
+    return limiter
+
+
+def _take_spare(limit: RateLimitItem, key: str) -> bool:
+    """The count of its own keeps processes that look at the same moment from going past the half together."""
+    half = limit.amount // 2
+    used = limit.amount - min(window.remaining for window in _windows(limit, key))
+    return used < half and take(RateLimitItemPerMinute(half), f"{key}:spare")
+
+
+def _windows(limit: RateLimitItem, key: str) -> list[WindowStats]:
+    windows = [in_process().get_window_stats(limit, key)]
+    with unless_redis_is_down():
+        windows.append(_shared(redis().connection_pool).get_window_stats(limit, key))
+    return windows
+
+
+def _pause_key(source: Source, spare: bool) -> str:
+    return f"receiver:pause:{source}{':spare' if spare else ''}"
+
+
+@functools.cache
+def _shared(pool: Any) -> MovingWindowRateLimiter:
+    return MovingWindowRateLimiter(RedisStorage("redis://", connection_pool=pool))

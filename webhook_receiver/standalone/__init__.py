@@ -1,0 +1,1 @@
+"""For an app that is nothing but a receiver."""

@@ -1,0 +1,223 @@
+"""Connections, and the few places where SQLite and PostgreSQL differ."""
+
+import os
+import secrets
+import socket
+import sqlite3
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+from flask import Flask
+from flask_migrate import Migrate
+from psycopg.types.array import ListBinaryDumper
+
+from webhook_receiver.config import Settings, settings
+from webhook_receiver.lib.local import make_private_folder
+from webhook_receiver.tables import attempt_connection, db
+
+POOL_SIZE = 3  # in each process; capacity.py adds them up
+_while_locked: ContextVar[Callable[[], None]] = ContextVar("while_locked", default=lambda: None)
+_THIS_START = f"{socket.gethostname()[:20]}-{secrets.token_hex(4)}"
+
+
+def process_name(pid: int | None = None) -> str:
+    """Names this process, or one forked from it, among all that share the database."""
+    return f"{_THIS_START}-{pid or os.getpid()}"
+
+
+def init_app(app: Flask, config: Settings) -> None:
+    options = engine_options(config)
+    app.config["SQLALCHEMY_DATABASE_URI"] = config.database_url
+    app.config["SQLALCHEMY_ENGINE_OPTIONS"] = options
+    app.config.setdefault("SQLALCHEMY_BINDS", {})["inbox"] = {**options, "url": config.database_url, "pool_size": 1}
+    if config.database_url.get_backend_name() == "sqlite":
+        make_private_folder(config.instance_path)
+    db.init_app(app)
+    Migrate(app, db, directory=str(Path(__file__).parents[2] / "app" / "migrations"))
+    with app.app_context():
+        prepare_connections(db.engine, config)
+        prepare_connections(inbox_engine(), config)
+        if on_postgresql():
+            sa.event.listen(inbox_engine(), "connect", _prepare_inbox)
+
+
+def engine_options(config: Settings) -> dict[str, Any]:
+    options = {"hide_parameters": True}  # they hold payloads, and would appear in errors
+    if config.database_url.get_backend_name() == "sqlite":
+        return options
+    defaults = {name: value for name, value in _POSTGRESQL.items() if name not in config.database_url.query}
+    return {**options, "pool_size": POOL_SIZE, "max_overflow": 0, "connect_args": defaults}
+
+
+def inbox_engine() -> sa.Engine:
+    """One connection that only the inbox's writer uses, so that slow pages cannot keep a webhook waiting."""
+    return db.engines["inbox"]
+
+
+def prepare_connections(engine: sa.Engine, config: Settings) -> None:
+    if engine.dialect.name == "sqlite":
+        sa.event.listen(engine, "connect", _prepare_sqlite)
+        sa.event.listen(engine, "before_cursor_execute", partial(_begin_sqlite, _patience(config)))
+    else:
+        sa.event.listen(engine, "connect", lambda raw, _: _prepare_postgresql(raw, _patience(config)))
+        sa.event.listen(engine, "checkin", lambda _, record: record.info.update(used_at=time.monotonic()))
+        sa.event.listen(engine, "checkout", _ping_if_idle)
+        sa.event.listen(engine, "handle_error", _reconnect_if_read_only)
+
+
+def single_statement() -> AbstractContextManager[sa.Connection]:
+    """A connection for one statement. On PostgreSQL it saves the two round trips of BEGIN and COMMIT."""
+    return db.engine.connect().execution_options(isolation_level="AUTOCOMMIT") if on_postgresql() else db.engine.begin()
+
+
+@contextmanager
+def while_locked(callback: Callable[[], None]) -> Iterator[None]:
+    """Within the block, call this again and again whenever this thread waits long for SQLite's write lock."""
+    token = _while_locked.set(callback)
+    try:
+        yield
+    finally:
+        _while_locked.reset(token)
+
+
+def take_turn(connection: sa.Connection, name: str) -> None:
+    """Wait until no other transaction has this name. On SQLite, every writer takes turns anyway."""
+    if on_postgresql():
+        connection.execute(_TAKE_TURN, {"name": name})
+
+
+def take_write_lock(connection: sa.Connection) -> None:
+    """SQLite has no FOR SHARE. With its one lock taken, nothing that is read can change."""
+    if not on_postgresql():
+        connection.exec_driver_sql("DELETE FROM counts WHERE 0")
+
+
+def forget_old_pages() -> None:
+    """SQLite's log holds earlier versions of what was erased. PostgreSQL's vacuum comes by itself."""
+    if not on_postgresql():
+        with db.engine.connect() as connection:
+            connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
+
+
+def on_postgresql() -> bool:
+    return db.engine.dialect.name == "postgresql"
+
+
+def end_transactions(connection: sa.Connection, process: str) -> None:
+    """Free the locks of a process that has stalled. SQLite has no way to."""
+    if on_postgresql():
+        connection.execute(_END_TRANSACTIONS, {"process": process})
+
+
+def describe(error: BaseException) -> str:
+    """The first line of an error, without the statement, its values or any secret."""
+    cause = getattr(error, "orig", None) or error
+    first_line = settings().redact(str(cause)).partition("\n")[0]
+    return f"{type(cause).__name__}: {first_line}" if first_line else type(cause).__name__
+
+
+_SQLITE_WRITES = ("INSERT", "UPDATE", "DELETE", "REPLAC", "SAVEPO")
+_POSTGRESQL = {
+    "connect_timeout": 3,
+    "keepalives_idle": 30,  # with the next, notices a server that vanished without a word
+    "tcp_user_timeout": 15000,
+    "prepare_threshold": None,  # a plan made while the backlog was empty is ruinous once it is not
+}
+# A backlog appears faster than PostgreSQL's statistics follow. Left to them, its planner reads the whole
+# backlog for each event that is claimed, so this leaves it only the ordered indexes.
+_TAKE_TURN = sa.text("""
+SELECT set_config('enable_sort', 'off', true), set_config('enable_seqscan', 'off', true),
+       set_config('enable_bitmapscan', 'off', true), set_config('jit', 'off', true),
+       set_config('idle_in_transaction_session_timeout', '10s', true), pg_advisory_xact_lock(1, hashtext(:name))
+""")
+_END_TRANSACTIONS = sa.text(
+    "SELECT pg_terminate_backend(pid) FROM pg_stat_activity"
+    " WHERE application_name = :process AND xact_start IS NOT NULL"
+)
+
+
+def _patience(config: Settings) -> float:
+    """A handler may keep a transaction open for nearly this many seconds."""
+    return min(config.handler_timeout + 10, 86400)
+
+
+def _prepare_postgresql(raw: Any, patience: float) -> None:
+    raw.execute(
+        "SELECT set_config('application_name', %s, false),"
+        " set_config('idle_in_transaction_session_timeout', %s, false)",
+        (process_name(), f"{patience:.0f}s"),
+    )
+    raw.commit()
+
+
+def _prepare_inbox(raw: Any, _: object) -> None:
+    raw.adapters.register_dumper(list, ListBinaryDumper)  # quoting a batch's arrays as text doubles its time
+    # The inbox has one writer, so waiting on a row that a stalled process has locked would hold up all.
+    raw.execute("SET lock_timeout = '1500ms'")
+    raw.commit()
+
+
+def _ping_if_idle(raw: Any, record: Any, _: object) -> None:
+    """As pool_pre_ping does, but without a round trip for a connection that is in constant use."""
+    if time.monotonic() - record.info.get("used_at", time.monotonic()) > 0.05:
+        try:
+            raw.execute("")
+            raw.rollback()
+        except Exception as error:
+            raise sa.exc.DisconnectionError from error  # the pool makes a new one
+
+
+def _reconnect_if_read_only(context: sa.engine.ExceptionContext) -> None:
+    """After a failover, the old connections stay read-only for as long as they live."""
+    if getattr(context.original_exception, "sqlstate", None) == "25006":
+        context.is_disconnect = True
+
+
+def _prepare_sqlite(raw: Any, _: object) -> None:
+    raw.execute("PRAGMA journal_mode=WAL")
+    raw.execute("PRAGMA synchronous=FULL")  # a commit has reached the disk before we answer
+    raw.execute("PRAGMA wal_autocheckpoint=8000")  # 32 MB; each checkpoint holds up the requests in one process
+    raw.execute("PRAGMA secure_delete=ON")  # what is erased does not linger in free pages
+    raw.execute("PRAGMA foreign_keys=ON")  # this and the next are as in PostgreSQL
+    raw.execute("PRAGMA case_sensitive_like=ON")
+
+
+def _begin_sqlite(
+    patience: float, connection: sa.Connection, cursor: sqlite3.Cursor, statement: str, *_: object
+) -> None:
+    """Take the write lock before a transaction's first write or savepoint.
+
+    Left alone, sqlite3 would let a savepoint commit by itself, and would wait for the lock in
+    ever longer sleeps, so that whoever had waited longest was least likely to get it.
+    """
+    if cursor.connection.in_transaction or statement.lstrip()[:6].upper() not in _SQLITE_WRITES:
+        return
+    if (attempt := attempt_connection.get()) and _holds_lock(attempt, connection.engine):
+        raise RuntimeError(
+            "SQLite has one write lock, and this handler's db.session holds it, so a write on another connection "
+            "would wait for ever. Write through db.session."
+        )
+    started = time.monotonic()
+    cursor.execute("PRAGMA busy_timeout=1")
+    try:
+        while not cursor.connection.in_transaction:
+            try:
+                cursor.execute("BEGIN IMMEDIATE")
+            except sqlite3.OperationalError as error:
+                if "locked" not in str(error) or time.monotonic() > started + patience:
+                    raise
+                if time.monotonic() > started + 0.05:
+                    _while_locked.get()()
+    finally:
+        cursor.execute("PRAGMA busy_timeout=5000")
+
+
+def _holds_lock(attempt: sa.Connection, engine: sa.Engine) -> bool:
+    raw: Any = None if attempt.closed or attempt.invalidated else attempt.connection.dbapi_connection
+    return bool(raw and raw.in_transaction and attempt.engine.url == engine.url)

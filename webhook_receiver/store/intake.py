@@ -1,0 +1,190 @@
+"""Stores what the inbox decided. Concurrent requests share one insert, one commit and one dispatch."""
+
+import json
+import os
+import random
+import time
+import uuid
+from collections.abc import Iterator
+from concurrent.futures import Future, wait
+from dataclasses import replace
+from datetime import timedelta
+from typing import Any
+
+import sqlalchemy as sa
+from flask import Flask, current_app
+
+from webhook_receiver.config import settings
+from webhook_receiver.contract.provider import Delivery, Provider
+from webhook_receiver.lib import times
+from webhook_receiver.lib.batcher import Batcher
+from webhook_receiver.lib.streams import MIB
+from webhook_receiver.lib.text import as_text, clip, digest, short
+from webhook_receiver.store import bulk, counts, rejections, resources
+from webhook_receiver.store.counts import Count
+from webhook_receiver.store.database import describe, inbox_engine, take_turn
+from webhook_receiver.store.dispatch import dispatch
+from webhook_receiver.store.verdict import Verdict, safe_headers
+from webhook_receiver.tables import DISCARDED, events
+
+PATIENCE = 4  # seconds; Amiqus, the least patient sender, waits 5
+
+
+class Unavailable(Exception):
+    """The commit did not happen, or not in time."""
+
+
+def init_app(app: Flask) -> None:
+    app.extensions["intake"] = Batcher(app.app_context(), _write)
+    app.extensions["probe"] = Batcher(app.app_context(), _write_and_delete)
+
+
+def save(verdict: Verdict) -> list[int]:
+    """Commit, then dispatch. Returns the ids of the events that were new."""
+    if verdict.delivery and verdict.verified:
+        try:
+            return _wait(_submit(verdict))
+        except Unavailable:
+            current_app.extensions["unstored_bytes"] = min(len(verdict.delivery.body), MIB)
+            raise
+    if verdict.delivery and not rejections.may_keep_unsigned(verdict.delivery):
+        _submit(replace(verdict, delivery=replace(verdict.delivery, body=b"", headers={}), keep=False))
+    else:
+        wait([_submit(verdict)], 0.25)  # a stranger gets the same refusal whatever state the database is in
+    return []
+
+
+def probe(size: int = 4096) -> None:
+    """Raise Unavailable unless an event could be stored now: one as large as the last that could not."""
+    _wait(current_app.extensions["probe"].submit(size + current_app.extensions.get("unstored_bytes", 0)))
+    current_app.extensions["unstored_bytes"] = 0
+
+
+def _submit(verdict: Verdict) -> Future[list[int]]:
+    writer: Batcher[Verdict, list[int]] = current_app.extensions["intake"]
+    return writer.submit(verdict, unless_waiting=1000 if verdict.verified else 500)  # a flood leaves room
+
+
+def _wait(future: Future[Any]) -> Any:
+    try:
+        return future.result(PATIENCE)
+    except TimeoutError:
+        future.cancel()  # if the write has begun it may yet commit, and the sender's retry is then a duplicate
+        raise Unavailable("the database did not answer in time") from None
+    except Exception as error:
+        raise Unavailable(describe(error)) from None
+
+
+def _write(group: list[Verdict]) -> list[list[int]]:
+    rows = [_rows(verdict) for verdict in group]
+    with inbox_engine().connect() as connection:
+        for name in sorted({str(verdict.source) for verdict in group if verdict.events[1:]}):
+            take_turn(connection, f"batch {name}")  # two that overlap in different orders would deadlock
+        wanted = [row for verdict, own in zip(group, rows, strict=True) for row in _sift(connection, verdict, own)]
+        new: dict[str, int] = {row.digest: row.id for row in bulk.insert(connection, events, wanted, _unless_duplicate)}
+        # Of several equal events in one group, the first is the new one.
+        ids = [[new.pop(row["digest"]) for row in own if row["digest"] in new] for own in rows]
+        rejections.keep(connection, group)
+        resources.save(connection, copies=[], marks=[mark for verdict in group for mark in _marks(verdict)])
+        counts.add(connection, _tally(group, ids))
+        connection.commit()
+        for source in {verdict.source for verdict, own in zip(group, ids, strict=True) if verdict.source and own}:
+            dispatch(source, connection)
+    return ids
+
+
+def _write_and_delete(sizes: list[int]) -> list[None]:
+    """Only a real commit shows that the disk has room."""
+    row = dict.fromkeys(("provider", "source", "type", "short_type", "key", "origin"), "")
+    id, now, body = -random.getrandbits(62), times.now(), os.urandom(max(sizes))
+    with inbox_engine().begin() as connection:
+        values = {"id": id, "test": True, "received_at": now, "fresh_after": now, "state": DISCARDED, "body": body}
+        connection.execute(sa.insert(events), {**row, **values})
+        connection.execute(sa.delete(events).where(events.c.id == id))
+    return [None] * len(sizes)
+
+
+def _rows(verdict: Verdict) -> list[dict[str, Any]]:
+    if not (delivery := verdict.delivery) or not verdict.events:
+        return []
+    source, due_at = delivery.source, times.now() + timedelta(seconds=verdict.provider.fetch_delay)
+    origin = {"verified": verdict.verified, "headers": safe_headers(verdict.provider, delivery)}
+    shared = {
+        "provider": source.provider,
+        "source": source.name,
+        "origin": json.dumps(origin | _evidence(verdict.provider, delivery)),
+        "received_at": delivery.received_at,  # long ago, for a refusal that is retried
+        "fresh_after": due_at,
+        "due_at": due_at,
+        "state": "pending",
+        "step": "fetch",
+    }
+    verdict.events.sort(key=lambda item: item[0].revision or 0)  # events are handled in the order of their ids
+    return [
+        {
+            **shared,
+            "type": event.type,
+            "short_type": short(event.type),
+            "key": event.key,
+            "digest": uuid.uuid4().hex if event.window == 0 else digest(source.provider, source.name, event.key),
+            "other_digest": event.other_key and digest(source.provider, source.name, event.other_key),
+            "subject": event.subject and short(event.subject),
+            "revision": event.revision,
+            "test": event.test,
+            "sent_at": times.parse(event.sent_at),
+            "body": body,
+        }
+        for event, body in verdict.events
+    ]
+
+
+def _evidence(provider: Provider, delivery: Delivery) -> dict[str, object]:
+    """For the event's page: what was signed, with the body left out, and the age limit of the day."""
+    if not delivery.body:  # backfilled
+        return {}
+    try:
+        before, body, after = provider.signed_parts(delivery)[0].partition(delivery.body)
+    except Exception:  # a provider with a `verify` of its own need not say
+        return {"max_age": delivery.source.max_age}
+    parts = [clip(settings().redact(as_text(part[:2000])), 500) if part else "" for part in (before, after)]
+    return {"max_age": delivery.source.max_age, "signed": [parts[0], len(body), parts[1]]}
+
+
+def _sift(connection: sa.Connection, verdict: Verdict, rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    """The unique indexes decide what is a duplicate. These are the two cases that they cannot see."""
+    for (event, _), row in zip(verdict.events, rows, strict=True):
+        if not (event.window or event.other_key):
+            yield row
+            continue
+        # A key stops counting when its window has passed, and a test's does not count against the real event.
+        lapsed = events.c.test if not event.test else sa.false()
+        if event.window:
+            lapsed |= events.c.received_at < row["received_at"] - timedelta(seconds=event.window)
+        holders = events.c.digest.in_([row["digest"], row["other_digest"] or ""])
+        connection.execute(sa.update(events).where(holders, lapsed).values(digest=None, other_digest=None))
+        # What is this event's other key may have been the only one that it was stored under.
+        earlier = sa.select(events.c.short_type).where(events.c.digest == row["other_digest"])
+        if not event.other_key or connection.scalar(earlier) != row["short_type"]:
+            yield row
+
+
+def _unless_duplicate(insert: bulk.Insert) -> sa.Executable:
+    return insert.on_conflict_do_nothing().returning(events.c.digest, events.c.id)
+
+
+def _marks(verdict: Verdict) -> Iterator[resources.Mark]:
+    """Creates and deletes take effect here, so that every fetch knows of all that have arrived."""
+    for event, _ in verdict.events:
+        if (change := event.change) and (delivery := verdict.delivery) and not event.test:
+            name = resources.Name.at(delivery.source, change.type, change.id)
+            at = times.parse(event.sent_at) or delivery.received_at
+            yield resources.Mark.of(name, change.verb, at, change.revision)
+
+
+def _tally(group: list[Verdict], ids: list[list[int]]) -> counts.Changes:
+    changes, minute = counts.Changes(), int(time.time() // 60)
+    for verdict, own in zip(group, ids, strict=True):
+        where = verdict.provider.name, verdict.source.name if verdict.source else ""
+        changes[Count("events", *where, "pending")] += len(own)
+        changes[Count("deliveries", *where, verdict.outcome(own), minute)] += 1
+    return changes

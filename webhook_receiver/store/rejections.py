@@ -1,0 +1,139 @@
+"""Refused deliveries, kept so that they can be diagnosed and tried again.
+
+Signed ones are kept whole until retention ends. Anyone can send an unsigned one, so those
+are limited in rate, number and bytes, and push out only each other.
+"""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import sqlalchemy as sa
+from limits import RateLimitItemPerSecond
+
+from webhook_receiver import rates
+from webhook_receiver.config import Source, settings
+from webhook_receiver.contract.provider import Delivery, Refusal, provider_of
+from webhook_receiver.lib import logs
+from webhook_receiver.lib.streams import MIB
+from webhook_receiver.lib.text import digest
+from webhook_receiver.store import bulk, events
+from webhook_receiver.store.verdict import Verdict
+from webhook_receiver.tables import Row, db, rejections
+
+UNSIGNED_ROWS = 500
+UNSIGNED_BYTES = 16 * MIB
+UNSIGNED_BODY = MIB  # enough for a full Comapi batch
+UNSIGNED_RATE = RateLimitItemPerSecond(100, 5)  # in each web process; every 32 KiB counts as one more
+
+
+def may_keep_unsigned(delivery: Delivery) -> bool:
+    size = min(len(delivery.body), UNSIGNED_BODY) + sum(map(len, delivery.headers.values()))
+    return rates.in_process().hit(UNSIGNED_RATE, "unsigned", cost=1 + size // 32768)
+
+
+def keep(connection: sa.Connection, verdicts: list[Verdict]) -> None:
+    """Store each delivery, signed or not, once for each reason. A repeat is only counted."""
+    rows = [
+        _row(verdict.delivery, bool(verdict.verified), [each for each in verdict.refusals if each.reason == reason])
+        for verdict in verdicts
+        if verdict.delivery and verdict.keep
+        for reason in dict.fromkeys(refusal.reason for refusal in verdict.refusals)
+    ]
+    for row in sorted(rows, key=lambda row: row["fingerprint"]):  # one lock order for all processes
+        bulk.insert(connection, rejections, [row], _counting_repeats)
+    if not all(row["signed"] for row in rows):
+        _trim_unsigned(connection)
+
+
+def recent(limit: int | None, before: int | None = None) -> Sequence[Row]:
+    columns = [column for column in rejections.c if column.name not in ("body", "headers", "url")]
+    query = sa.select(*columns).order_by(rejections.c.id.desc()).limit(limit)
+    with db.engine.connect() as connection:
+        return connection.execute(query.where(rejections.c.id < before) if before else query).all()
+
+
+def get(id: int) -> Row | None:
+    with db.engine.connect() as connection:
+        return connection.execute(sa.select(rejections).where(rejections.c.id == id)).first()
+
+
+def forget(ids: Sequence[int]) -> int:
+    with db.engine.begin() as connection:
+        return connection.execute(sa.delete(rejections).where(rejections.c.id.in_(ids))).rowcount
+
+
+def unsigned() -> list[int]:
+    with db.engine.connect() as connection:
+        return list(connection.scalars(sa.select(rejections.c.id).where(~rejections.c.signed)))
+
+
+def dismiss(ids: Sequence[int]) -> int:
+    if count := forget(ids):
+        logs.info("dismiss", count=count, refusals=logs.span_of(sorted(ids)))
+    return count
+
+
+def redact(id: int, body: bytes | None, signed: bool) -> None:
+    """Replace its body. The fingerprint stays, so a repeat of the request is only counted."""
+    values: dict[str, object] = {"body": body, "redacted": True, "signed": signed}
+    values |= {} if body else {"headers": {}, "url": None, "size": 0}
+    with db.engine.begin() as connection:
+        connection.execute(sa.update(rejections).where(rejections.c.id == id).values(values))
+
+
+def only_refused() -> dict[Source, bool]:
+    """Each source that has had no event since a signature failed to match, and whether it ever had one."""
+    query = sa.select(*rejections.c["provider", "source"], sa.func.max(rejections.c.last_at))
+    query = query.where(~rejections.c.signed, rejections.c.reason == "bad_signature")
+    with db.engine.connect() as connection:
+        rows = connection.execute(query.group_by(*rejections.c["provider", "source"])).all()
+    refused = {source: at for *key, at in rows if (source := settings().sources.get(tuple(key)))}
+    latest = {source: events.latest(source) for source in refused}
+    return {source: bool(last) for source, last in latest.items() if not last or last.received_at < refused[source]}
+
+
+def _row(delivery: Delivery, signed: bool, refusals: list[Refusal]) -> dict[str, Any]:
+    source, reason = delivery.source, refusals[0].reason
+    whole = signed or (reason != "too_large" and len(delivery.body) <= UNSIGNED_BODY)
+    # A valid signature can be respelt without end, so it does not make a signed request a new one.
+    provider = provider_of(source)
+    headers = [] if signed else [provider.signature_in(delivery)]
+    headers += map(delivery.header, provider.header_names(source)[1:])
+    more = f" {len(refusals) - 1} more in the batch were {reason} too." if refusals[1:] else ""
+    return {
+        "fingerprint": digest(str(source), reason, delivery.body, *headers),
+        "provider": source.provider,
+        "source": source.name,
+        "reason": reason,
+        "detail": refusals[0].detail + more,
+        "signed": signed,
+        "size": len(json.dumps(delivery.headers)) + len(delivery.url) + (len(delivery.body) if whole else 0),
+        "seen": 1,
+        "received_at": delivery.received_at,
+        "last_at": delivery.received_at,
+        "headers": delivery.headers,
+        "url": delivery.url,
+        "body": delivery.body if whole else None,
+    }
+
+
+def _counting_repeats(insert: bulk.Insert) -> sa.Executable:
+    repeat = {"seen": rejections.c.seen + insert.excluded.seen, "last_at": insert.excluded.last_at}
+    return insert.on_conflict_do_update(index_elements=["fingerprint"], set_=repeat)
+
+
+def _trim_unsigned(connection: sa.Connection) -> None:
+    newest_first = rejections.c.last_at.desc(), rejections.c.id.desc()
+    ranked = (
+        sa.select(
+            rejections.c.id,
+            sa.func.row_number().over(order_by=newest_first).label("place"),
+            sa.func.sum(rejections.c.size).over(order_by=newest_first).label("total"),
+        )
+        .where(~rejections.c.signed)
+        .subquery()
+    )
+    excess = sa.select(ranked.c.id).where((ranked.c.place > UNSIGNED_ROWS) | (ranked.c.total > UNSIGNED_BYTES))
+    unlocked = sa.select(rejections.c.id).where(rejections.c.id.in_(excess)).with_for_update(skip_locked=True)
+    connection.execute(sa.delete(rejections).where(rejections.c.id.in_(unlocked)))

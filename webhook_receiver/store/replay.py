@@ -1,0 +1,89 @@
+"""Replaying and discarding events."""
+
+import json
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from datetime import datetime
+from functools import partial
+
+import sqlalchemy as sa
+
+from webhook_receiver.config import settings
+from webhook_receiver.contract.provider import Delivery, provider_of
+from webhook_receiver.lib import logs, times
+from webhook_receiver.store import counts
+from webhook_receiver.store.dispatch import dispatch
+from webhook_receiver.store.events import Filter, lock
+from webhook_receiver.tables import DISCARDED, Row, db, event_resources, events
+
+BATCH = 500  # events in one transaction
+_AFRESH = {"error": None, "calls": None, "held": False, "paused_since": None, "pause_reason": None}
+
+
+def replay(filter: Filter) -> Iterator[int]:
+    """Fetch and handle the events again, from the first attempt. Yields how many each batch held.
+
+    One that is running keeps its claim until that attempt has been rolled back, so two never run at once.
+    """
+    yield from _in_batches("replay", filter, partial(_restart, now=times.now()))
+    for source in settings().sources.values():
+        dispatch(source)
+
+
+def discard(filter: Filter) -> Iterator[int]:
+    """Drop the events and their history. Yields how many each batch held."""
+    return _in_batches("discard", filter, empty)
+
+
+def empty(connection: sa.Connection, which: Filter) -> list[Row]:
+    """The rows stay, with their keys, so that a resend is still a duplicate."""
+    unset = dict.fromkeys(("step", "due_at", "subject", "claim", "lease_until"))
+    return _reset(connection, which, DISCARDED, body=b"", origin="{}", history="", **unset)
+
+
+def _restart(connection: sa.Connection, which: Filter, now: datetime) -> list[Row]:
+    rows = _reset(connection, which, "pending", step="fetch", due_at=now, fresh_after=now, attempts=0)
+    for row in rows:
+        _end_test_mode(connection, row)
+    return rows
+
+
+def _reset(connection: sa.Connection, which: Filter, state: str, **values: object) -> list[Row]:
+    rows = lock(connection, which.conditions(), events.c["id", "provider", "source", "state", "test"])
+    ids, changes = [row.id for row in rows], counts.Changes()
+    connection.execute(sa.update(events).where(events.c.id.in_(ids)).values(state=state, **_AFRESH, **values))
+    connection.execute(sa.delete(event_resources).where(event_resources.c.event_id.in_(ids)))
+    for row in rows:
+        changes.update(counts.moved(row.provider, row.source, row.state, state))
+    counts.add(connection, changes)
+    return list(rows)
+
+
+def _in_batches(what: str, filter: Filter, change: Callable[[sa.Connection, Filter], list[Row]]) -> Iterator[int]:
+    """Oldest first, because a worker may start on one batch before the next is in line."""
+    matching = sa.select(events.c.id).where(*filter.conditions()).order_by(events.c.id).limit(BATCH)
+    done, last = list[int](), 0
+    try:
+        while True:
+            with db.engine.begin() as connection:
+                if not (ids := connection.scalars(matching.where(events.c.id > last)).all()):
+                    return
+                rows = change(connection, Filter(ids=ids, state=filter.state))  # unless its state has changed since
+            last = ids[-1]
+            done += [row.id for row in rows]
+            yield len(rows)
+    finally:
+        if done:
+            logs.info(what, count=len(done), events=logs.span_of(done))
+
+
+def _end_test_mode(connection: sa.Connection, event: Row) -> None:
+    """An event that was a test only because its source was in test mode is real once that is off."""
+    if not event.test or not (source := settings().sources.get((event.provider, event.source))):
+        return
+    row = connection.execute(sa.select(events).where(events.c.id == event.id)).one()
+    provider, body = provider_of(source), bytes(row.body)
+    with suppress(Exception):  # today's settings would refuse it, so it stays a test
+        delivery = Delivery(source, body, json.loads(row.origin)["headers"], row.received_at)
+        if not provider.read(provider.payload(body), delivery).test:
+            connection.execute(sa.update(events).where(events.c.id == event.id).values(test=False))

@@ -1,0 +1,46 @@
+"""What the inbox decided about one request, on its way to be stored."""
+
+from dataclasses import dataclass, field
+
+from webhook_receiver.config import Source, settings
+from webhook_receiver.contract.provider import Delivery, Incoming, Provider, Refusal
+from webhook_receiver.lib import logs
+from webhook_receiver.lib.text import clip
+
+SAFE_HEADERS = ("content-type", "content-length", "content-encoding", "user-agent", "x-request-id")
+
+
+@dataclass
+class Verdict:
+    provider: Provider
+    delivery: Delivery | None  # None for an unknown source
+    verified: str = ""  # how we know that the provider sent it; empty if we do not
+    events: list[tuple[Incoming, bytes]] = field(default_factory=list)
+    refusals: list[Refusal] = field(default_factory=list)
+    keep: bool = True  # whether its refusals are stored, or only counted
+
+    @property
+    def source(self) -> Source | None:
+        return self.delivery.source if self.delivery else None
+
+    @property
+    def refusal(self) -> Refusal | None:
+        """The answer is a refusal if no event got through, or if the fault was ours."""
+        return self._bug() or (self.refusals[0] if self.refusals and not self.events else None)
+
+    def outcome(self, ids: list[int]) -> str:
+        return self.refusal.reason if self.refusal else "duplicate" if self.events and not ids else "accepted"
+
+    def note_bug(self, error: Exception) -> None:
+        if not self._bug():  # once for a batch
+            logs.traceback("bug", error, settings().redact, source=self.source)
+        self.refusals.append(Refusal("error", f"The receiver's own code raised {type(error).__name__} on reading it."))
+
+    def _bug(self) -> Refusal | None:
+        return next((refusal for refusal in self.refusals if refusal.reason == "error"), None)
+
+
+def safe_headers(provider: Provider, delivery: Delivery) -> dict[str, str]:
+    """The headers that may be shown. A signature is never among them."""
+    names = (*SAFE_HEADERS, *provider.header_names(delivery.source)[1:])
+    return {name.lower(): clip(value, 1000) for name in names if (value := delivery.header(name))}

@@ -1,0 +1,85 @@
+"""What a pending event is waiting for, and how long a source will take to catch up. All times are estimates."""
+
+import time
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from webhook_receiver import rates
+from webhook_receiver.config import Source, settings
+from webhook_receiver.lib import times
+from webhook_receiver.store import counts
+from webhook_receiver.tables import Row, db, events
+
+
+class Wait(NamedTuple):
+    what: str
+    until: datetime | None = None
+
+
+def of_event(event: Row) -> Wait:
+    if not (source := settings().sources.get((event.provider, event.source))):
+        return Wait("its source to be set up again")
+    if event.claim:
+        return Wait("the worker that is fetching or handling it")
+    if event.due_at > times.now():
+        delay = "a retry" if event.attempts else "its provider's delay before a fetch"
+        return Wait(f"a pause to end: {event.pause_reason}" if event.pause_reason else delay, event.due_at)
+    if ahead := _first_about_its_subject(event):
+        return Wait(f"an earlier event about the same resource, #{ahead.id}", of_event(ahead).until)
+    seconds = _seconds_for(source, up_to=event)
+    until = None if seconds is None else times.now() + timedelta(seconds=seconds)
+    if not event.held:
+        return Wait("its turn with a worker", until)
+    paused = rates.current_pause(source)
+    if paused and "API_RATE" not in paused.reason:
+        return Wait(f"a pause to end: {paused.reason}", until)
+    return Wait(f"the API budget, {source.prefix}API_RATE" if source.api_rate else "its turn with a worker", until)
+
+
+def to_catch_up(source: Source) -> str | None:
+    """A sentence, if the source is behind."""
+    if not (seconds := _seconds_for(source)) or seconds < 5:
+        return None
+    return f"It will catch up in about {times.span(seconds)}."
+
+
+def _seconds_for(source: Source, up_to: Row | None = None) -> float | None:
+    """The longer of what the API's budget allows, at one call for each subject, and what the recent pace does."""
+    line = [events.c.provider == source.provider, events.c.source == source.name, events.c.due_at <= times.now()]
+    if up_to:
+        line.append(sa.tuple_(events.c.due_at, events.c.id) <= (up_to.due_at, up_to.id))
+    subjects = sa.func.count(sa.func.coalesce(events.c.subject, sa.cast(events.c.id, sa.Text)).distinct())
+    with db.engine.connect() as connection:
+        calls = connection.scalar(sa.select(subjects).where(*line, events.c.held == sa.true())) or 0
+        free = connection.scalar(sa.select(sa.func.count()).where(*line, events.c.held == sa.false())) or 0
+    estimates = []
+    if calls and (not up_to or up_to.held):
+        paused = rates.current_pause(source)
+        minutes = (calls - 1) // source.api_rate if source.api_rate else 0
+        estimates.append((paused.seconds if paused else 0) + minutes * 60)
+    if free and (pace := _pace(source)):
+        estimates.append(free / pace)
+    return max(estimates, default=None)
+
+
+def _pace(source: Source) -> float:
+    """Events finished a second, over this minute and the last."""
+    minute = int(time.time() // 60)
+    finished = {
+        key.minute: n
+        for key, n in counts.read("events", since_minute=minute - 1).items()
+        if (key.provider, key.source, key.label) == (source.provider, source.name, "done")
+    }
+    return sum(finished.values()) / max(time.time() - min(finished) * 60, 1) if finished else 0
+
+
+def _first_about_its_subject(event: Row) -> Row | None:
+    if not event.subject:
+        return None
+    same = sa.select(events).filter_by(subject=event.subject, provider=event.provider, source=event.source).limit(1)
+    ahead = events.c.due_at.is_not(None), sa.tuple_(events.c.due_at, events.c.id) < (event.due_at, event.id)
+    with db.engine.connect() as connection:
+        claimed = connection.execute(same.where(events.c.lease_until.is_not(None))).first()
+        return claimed or connection.execute(same.where(*ahead).order_by(events.c.due_at, events.c.id)).first()

@@ -1,0 +1,168 @@
+"""The receiver's tables, and the `db` that your own models and handlers use."""
+
+import sys
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any
+
+import sqlalchemy as sa
+from flask_sqlalchemy import SQLAlchemy
+from flask_sqlalchemy.session import Session
+from sqlalchemy.orm import DeclarativeBase
+
+from webhook_receiver.lib.columns import AnyJson, AnyText, BigId, UtcTime
+
+attempt_connection: ContextVar[sa.Connection | None] = ContextVar("attempt_connection", default=None)
+
+
+class _Session(Session):
+    """While handlers run, every session joins their attempt's transaction, and commit() ends only a savepoint."""
+
+    def get_bind(self, *args: Any, **kwargs: Any) -> sa.Engine | sa.Connection:
+        usual, attempt = super().get_bind(*args, **kwargs), attempt_connection.get()
+        if attempt and attempt.engine is usual:
+            return attempt
+        if attempt and attempt.get_execution_options().get("rolled_back"):
+            raise RuntimeError("This run is only a test, and a model with another bind could not be rolled back.")
+        return usual
+
+    def close(self) -> None:
+        if attempt_connection.get() and self.in_transaction() and self.is_active and not sys.exception():
+            self.commit()  # handlers need not commit, so closing must not drop what they wrote
+        super().close()
+
+
+db = SQLAlchemy(session_options={"class_": _Session, "join_transaction_mode": "create_savepoint"})
+Row = sa.Row[*tuple[Any, ...]]
+
+if TYPE_CHECKING:
+
+    class Model(DeclarativeBase):
+        """The base for your own models. It is db.Model, under a name that type checkers can follow."""
+else:
+    Model = db.Model
+
+STATES = ("pending", "done", "failed", "superseded")
+DISCARDED = "discarded"  # hidden and emptied; the row stays so that a resend is still a duplicate
+VISIBLE = f"state <> '{DISCARDED}'"
+
+
+def _partial_index(name: str, *columns: str, where: str, unique: bool = False) -> sa.Index:
+    return sa.Index(name, *columns, unique=unique, postgresql_where=sa.text(where), sqlite_where=sa.text(where))
+
+
+events = sa.Table(
+    "events",
+    db.metadata,
+    sa.Column("id", BigId, primary_key=True),
+    sa.Column("provider", sa.Text, nullable=False),
+    sa.Column("source", sa.Text, nullable=False),
+    sa.Column("type", AnyText, nullable=False),
+    sa.Column("short_type", AnyText, nullable=False),  # a type can be too long for an index
+    sa.Column("key", AnyText, nullable=False),
+    sa.Column("digest", sa.Text),  # of provider, source and key; cleared when a duplicate window closes
+    sa.Column("other_digest", sa.Text),  # the same, of a second key
+    sa.Column("subject", AnyText),  # the id of the main resource; events that share it take turns
+    sa.Column("revision", sa.BigInteger),  # a higher one for the same subject supersedes this event
+    sa.Column("test", sa.Boolean, nullable=False),
+    sa.Column("received_at", UtcTime, nullable=False),
+    sa.Column("sent_at", UtcTime),  # the time that its age was judged by
+    sa.Column("fresh_after", UtcTime, nullable=False),  # when it last came due: no earlier fetch will do
+    sa.Column("state", sa.Text, nullable=False),
+    sa.Column("attempts", sa.Integer, nullable=False, server_default="0"),
+    sa.Column("error", AnyText),
+    # A pending event is waiting (due_at) or claimed (claim, lease_until). It is both if replayed in mid-attempt.
+    sa.Column("step", sa.Text),  # "fetch" while it is pending
+    sa.Column("due_at", UtcTime),  # also its place in line
+    sa.Column("claim", sa.Text),
+    sa.Column("lease_until", UtcTime),
+    sa.Column("held", sa.Boolean, nullable=False, server_default=sa.false()),  # until its source may call the API
+    sa.Column("paused_since", UtcTime),  # when this attempt was first told to wait
+    sa.Column("pause_reason", AnyText),
+    sa.Column("calls", AnyJson),  # the API calls of the attempt in progress
+    sa.Column("history", sa.Text, nullable=False, server_default=""),  # a line of JSON for each attempt
+    sa.Column("body", sa.LargeBinary, nullable=False),  # as sent; from a batch, this event's part
+    sa.Column("origin", sa.Text, nullable=False),  # JSON: how it was verified, and the safe headers
+    sa.Index("events_once", "digest", unique=True),
+    _partial_index("events_once_more", "other_digest", "short_type", where="other_digest IS NOT NULL", unique=True),
+    # For workers.
+    _partial_index("events_waiting", "provider", "source", "held", "due_at", "id", where="due_at IS NOT NULL"),
+    _partial_index("events_in_line", "subject", "due_at", "id", where="due_at IS NOT NULL AND subject IS NOT NULL"),
+    _partial_index("events_claimed", "subject", "lease_until", "id", where="lease_until IS NOT NULL"),
+    _partial_index("events_handled", "subject", "revision", where="step IS NULL AND revision IS NOT NULL"),
+    # For the workers of the release before, which run on these tables during a deploy and after a rollback.
+    _partial_index("events_due", "step", "provider", "source", "due_at", "id", where="due_at IS NOT NULL"),
+    _partial_index(
+        "events_one_handler",
+        *("subject", "provider", "source"),
+        where="step = 'handle' AND lease_until IS NOT NULL",
+        unique=True,
+    ),
+    # For lists and retention. Workers' queries do not say VISIBLE, so no planner can pick these for them.
+    _partial_index("events_by_time", "received_at", "id", where=VISIBLE),
+    _partial_index("events_by_source", "provider", "source", "received_at", "id", where=VISIBLE),
+    _partial_index("events_by_type", "short_type", "received_at", "id", where=VISIBLE),
+    sa.Index("events_by_state", "state", "received_at", "id"),
+    sqlite_autoincrement=True,  # an id in a log must never come to mean another event
+)
+
+resources = sa.Table(
+    "resources",
+    db.metadata,
+    sa.Column("key", sa.Text, primary_key=True),  # a digest of the next four
+    sa.Column("provider", sa.Text, nullable=False),
+    sa.Column("source", sa.Text, nullable=False),
+    sa.Column("type", AnyText, nullable=False),
+    sa.Column("id", AnyText, nullable=False),
+    sa.Column("data", AnyJson),  # NULL once erased
+    sa.Column("as_of", UtcTime),  # when the fetch began, or when `receiver erase` emptied it
+    sa.Column("serves_up_to", sa.BigInteger),  # the newest event before the fetch; NULL for a copy from a body
+    sa.Column("owner", sa.Text),  # the key of a resource that this one is erased with
+    # The newest delete and the newest create, as sortable text. It is gone while deleted > created.
+    sa.Column("deleted", sa.Text, nullable=False, server_default=""),
+    sa.Column("created", sa.Text, nullable=False, server_default=""),
+    sa.Column("touched_at", UtcTime, nullable=False, index=True),
+    sa.Column("file", sa.LargeBinary),
+    _partial_index("resources_owned", "owner", where="owner IS NOT NULL"),
+)
+
+event_resources = sa.Table(
+    "event_resources",
+    db.metadata,
+    sa.Column("event_id", BigId, sa.ForeignKey("events.id", ondelete="CASCADE"), primary_key=True),
+    sa.Column("resource_key", sa.Text, primary_key=True, index=True),
+    sa.Column("resource_id", AnyText, nullable=False, index=True),  # shortened, for searching
+    sa.Column("position", sa.Integer, nullable=False),  # -1 for one that is only mentioned
+)
+
+rejections = sa.Table(
+    "rejections",
+    db.metadata,
+    sa.Column("id", BigId, primary_key=True),
+    sa.Column("fingerprint", sa.Text, nullable=False, unique=True),
+    sa.Column("provider", sa.Text, nullable=False),
+    sa.Column("source", sa.Text, nullable=False),
+    sa.Column("reason", sa.Text, nullable=False),
+    sa.Column("detail", AnyText, nullable=False),
+    sa.Column("signed", sa.Boolean, nullable=False, index=True),
+    sa.Column("size", sa.Integer, nullable=False),  # of what is kept
+    sa.Column("seen", sa.BigInteger, nullable=False),  # how many times
+    sa.Column("received_at", UtcTime, nullable=False),
+    sa.Column("last_at", UtcTime, nullable=False, index=True),
+    sa.Column("headers", AnyJson, nullable=False),
+    sa.Column("url", AnyText),
+    sa.Column("body", sa.LargeBinary),  # NULL if it was too large to keep, or has been erased
+    sa.Column("redacted", sa.Boolean, nullable=False, server_default=sa.false()),  # so its signature no longer fits
+    sqlite_autoincrement=True,
+)
+
+counts = sa.Table(
+    "counts",
+    db.metadata,
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("provider", sa.Text, primary_key=True),
+    sa.Column("source", sa.Text, primary_key=True),
+    sa.Column("label", sa.Text, primary_key=True),
+    sa.Column("minute", sa.Integer, primary_key=True),  # since 1970; 0 for whatever has no minute, or an old one
+    sa.Column("writer", sa.Text, primary_key=True),  # each process adds to rows of its own
+    sa.Column("value", sa.BigInteger, nullable=False),
+)

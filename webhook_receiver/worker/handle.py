@@ -1,0 +1,131 @@
+"""The second half of a job: run an event's handlers, and commit their writes with its completion."""
+
+import inspect
+import json
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import sqlalchemy as sa
+from flask import current_app
+
+from webhook_receiver.handlers import Event, Handler, handlers_for, name_of
+from webhook_receiver.lib import times
+from webhook_receiver.store.database import while_locked
+from webhook_receiver.tables import attempt_connection, db
+from webhook_receiver.worker import endings, time_limit
+from webhook_receiver.worker.endings import Ending
+from webhook_receiver.worker.fetcher import Fetcher
+
+_ENDS_TRANSACTION = re.compile(r"\s*(COMMIT|END|ABORT|ROLLBACK(?!\s+TO))\b", re.IGNORECASE)
+_NOT_YOURS = (
+    "A handler may not commit, roll back or close the connection under db.session: its writes commit with the "
+    "event, exactly once. Use db.session.commit() and db.session.rollback()."
+)
+
+
+def attempt(fetcher: Fetcher, superseded: bool) -> str:
+    """Returns the outcome."""
+    with while_locked(time_limit.restart), db.engine.connect() as connection:
+        connection.begin()  # takes effect at the first statement, so a handler's outside calls hold nothing open
+        try:
+            if superseded:
+                ending = Ending("superseded", detail="A higher revision had been handled, so no handler ran.")
+            else:
+                with time_limit.interrupting():
+                    ending = run_handlers(connection, fetcher)
+            return commit(connection, fetcher, ending)
+        except BaseException as error:  # a handler's sys.exit() is a failure like any other
+            ending = Ending.of(error, "handle", fetcher.event)
+            if not connection.closed:
+                connection.invalidate()  # rolls back, whatever state the handler left it in
+    with db.engine.connect() as connection:
+        return commit(connection, fetcher, ending)
+
+
+def run_handlers(connection: sa.Connection, fetcher: Fetcher, trial: bool = False) -> Ending:
+    row = fetcher.event
+    if trial or row.test:
+        connection.execution_options(rolled_back=True)
+    handlers = handlers_for(Event(row.provider, row.type))
+    transaction = connection.get_transaction()
+    statements: list[str] = []
+    if row.test:
+        sa.event.listen(connection, "after_cursor_execute", lambda _, __, sql, *___: statements.append(sql))
+    with _lent(connection):
+        for handler in handlers:
+            with current_app.app_context():  # gives each handler a fresh db.session
+                _call(handler, _as_handlers_see_it(fetcher))
+                if not (transaction and transaction.is_active) or connection.invalidated:
+                    raise RuntimeError(_NOT_YOURS)
+                db.session.commit()
+    detail = f"Ran {', '.join(map(name_of, handlers))}." if handlers else "No handler matches this event."
+    if row.test:
+        connection.rollback()
+        writes = [" ".join(sql.split()) for sql in statements if re.match(r"(?i)\s*(INSERT|UPDATE|DELETE)", sql)]
+        detail += "\n".join([f" Test mode: {len(writes)} database write(s) rolled back.", *writes])
+    return Ending(detail=detail)
+
+
+def commit(connection: sa.Connection, fetcher: Fetcher, ending: Ending) -> str:
+    ending.calls, ending.notes, ending.ms = fetcher.api.calls, fetcher.notes, times.ms_since(fetcher.started)
+    outcome = endings.settle(connection, fetcher.event, ending)
+    if outcome == "lapsed":
+        connection.rollback()
+    else:
+        connection.commit()
+    endings.log(fetcher.event, outcome, ending)
+    return outcome
+
+
+def _as_handlers_see_it(fetcher: Fetcher) -> Event:
+    """Made anew for each handler, so that none sees what another changed in it."""
+    row = fetcher.event
+    return Event(
+        id=row.id,
+        provider=row.provider,
+        source=row.source,
+        type=row.type,
+        key=row.key,
+        payload=fetcher.provider.payload(bytes(row.body)),
+        headers=json.loads(row.origin)["headers"],
+        resources=fetcher.resources(),
+        received_at=row.received_at,
+        attempt=row.attempts + 1,
+        test=row.test,
+    )
+
+
+def _call(handler: Handler, event: Event) -> None:
+    """A decorator can hide an `async def` or a generator from `on`, and calling one does not run it."""
+    if inspect.iscoroutinefunction(inspect.unwrap(handler)):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result = handler(event)
+        dropped = any("never awaited" in str(warning.message) for warning in caught)
+    else:
+        result, dropped = handler(event), False
+    if dropped or inspect.isawaitable(result) or inspect.isgenerator(result) or inspect.isasyncgen(result):
+        raise TypeError(f"{name_of(handler)} was called but did not run: it is async, or a generator")
+
+
+@contextmanager
+def _lent(connection: sa.Connection) -> Iterator[None]:
+    """Lend the connection to db.session."""
+    token = attempt_connection.set(connection)
+    try:
+        yield
+    finally:
+        attempt_connection.reset(token)
+
+
+@sa.event.listens_for(sa.Engine, "commit")
+def _refuse_commit(connection: sa.Connection) -> None:
+    if connection is attempt_connection.get():
+        raise RuntimeError(_NOT_YOURS)
+
+
+@sa.event.listens_for(sa.Engine, "before_cursor_execute")
+def _refuse_it_in_sql(connection: sa.Connection, cursor: object, sql: str, *_: object) -> None:
+    if _ENDS_TRANSACTION.match(sql):
+        _refuse_commit(connection)

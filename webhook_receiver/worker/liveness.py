@@ -1,0 +1,66 @@
+"""Whether workers are really working, going by RQ's own records."""
+
+import logging
+import time
+import uuid
+from contextlib import suppress
+
+from redis import Redis, RedisError
+from rq import Queue, SimpleWorker
+from rq.serializers import JSONSerializer
+from rq.suspension import is_suspended
+from rq.utils import get_version, utcparse
+
+from webhook_receiver.config import settings
+from webhook_receiver.store.dispatch import queue
+from webhook_receiver.store.redis import redis, unless_redis_is_down
+
+BEAT, SILENCE = 6, 10  # seconds between an idle process's heartbeats, and before it no longer counts
+
+
+def queue_names() -> list[str]:
+    return [*(source.queue_name for source in settings().sources.values()), "default"]
+
+
+def workers() -> int | None:
+    """How many are working, or None if Redis cannot be asked. The processes of a `receiver worker` count as one."""
+    with unless_redis_is_down():
+        if is_suspended(redis()):
+            return 0
+        keys, pipeline = SimpleWorker.all_keys(redis()), redis().pipeline(transaction=False)
+        for key in keys:
+            pipeline.hmget(key, ["last_heartbeat", "queues"])
+        ours, pools = set(queue_names()[:-1] or ["default"]), set()
+        for key, (beat, queues) in zip(keys, pipeline.execute(), strict=True):
+            alive = beat and time.time() - utcparse(beat.decode()).timestamp() < SILENCE
+            if alive and queues and ours & set(queues.decode().split(",")):
+                pools.add(key.rpartition("-")[0] or key)
+        return len(pools)
+    return None
+
+
+def try_a_job(connection: Redis) -> None:
+    """Put one through RQ, to raise RedisError for any command that the server lacks or refuses."""
+    if (version := get_version(connection)) < (6, 2):
+        raise RedisError(f"it is version {'.'.join(map(str, version))}, and RQ needs 6.2 or newer")
+    trial, errors = queue(f"check-{uuid.uuid4().hex}", connection), list[BaseException]()
+    try:
+        worker = SimpleWorker([trial, trial], connection=connection, serializer=JSONSerializer, worker_ttl=1)
+        worker.push_exc_handler(lambda job, kind, error, trace: errors.append(error))
+        worker.log = logging.Logger("unheard", logging.CRITICAL)
+        worker.register_birth()
+        try:
+            trial.enqueue("builtins.int", result_ttl=0, ttl=60, failure_ttl=1, job_timeout=-1)
+            # What dispatch and our heartbeat ask, beyond RQ's own needs.
+            trial.get_jobs(), trial.is_empty(), connection.sismember(worker.redis_workers_keys, worker.key)
+            worker.clean_registries()
+            if found := Queue.dequeue_any([trial, trial], 1, connection, serializer=JSONSerializer):
+                worker.execute_job(*found)
+        finally:
+            worker.register_death()
+    finally:
+        with suppress(RedisError):
+            connection.srem(trial.redis_queues_keys, trial.key)
+            connection.delete(trial.key)
+    if errors:
+        raise RedisError(str(errors[0]))
