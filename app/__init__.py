@@ -1,25 +1,20 @@
-"""Webhook Receiver. To follow an event, read a module in providers/, then inbox.py, then worker/job.py."""
+"""Webhook Receiver. To follow an event, read providers/chariot, then sample/handlers.py."""
 
 import importlib
 import os
 import sys
 from collections.abc import Mapping
+from pathlib import Path
 from types import ModuleType
 
-from flask import Flask
+from flask import Flask, redirect, url_for
+from flask_migrate import Migrate
 from werkzeug.middleware.proxy_fix import ProxyFix
 
-from app import providers
-from webhook_receiver import handlers
-from webhook_receiver.cli import COMMANDS
-from webhook_receiver.config import load_settings
+from app import compat, providers
+from app.models import db
+from webhook_receiver import Env, Receiver, SettingError, dashboard, healthz, standalone
 from webhook_receiver.lib import logs
-from webhook_receiver.lib.env import Env, SettingError, load_dotenv
-from webhook_receiver.lib.modules import optional
-from webhook_receiver.sources import load_sources
-from webhook_receiver.store import database, intake, redis
-from webhook_receiver.tables import db
-from webhook_receiver.web import health
 
 __all__ = ["create_app", "db"]
 
@@ -29,35 +24,33 @@ DEFAULT_HANDLERS = "app.sample"
 def create_app(environ: Mapping[str, str] | None = None) -> Flask:
     """Build the app from the process's environment and ./.env, or from `environ` alone."""
     if environ is None:
-        load_dotenv()
+        standalone.load_dotenv()
         environ = dict(os.environ)
     logs.configure()
     enabled = providers.load()
     modules = _import_handlers(Env(environ).text("HANDLERS", DEFAULT_HANDLERS))
     if Env(environ).flag("RECEIVER_DEMO"):
-        if not (demo := optional("webhook_receiver.demo")):  # only here, so that production never imports the sandbox
-            raise SettingError("--demo", "needs app/sandbox, which has been removed")
-        environ = demo.environment(environ)
-        modules.append(demo)
-    sources, warnings = load_sources(enabled.values(), environ)
-    warnings += handlers.mistakes({name: provider.resource_types for name, provider in enabled.items()})
-    config = load_settings(environ, sources, warnings)
+        from webhook_receiver import demo  # only here, so that production never imports the sandbox
 
-    app = Flask(__name__, instance_path=str(config.instance_path), static_folder=None)
-    app.config["SETTINGS"] = config
+        environ = demo.environment(environ, enabled)
+        modules.append(demo)
+
+    app = Flask(__name__, instance_path=str(standalone.instance_path(environ)), static_folder=None)
     app.wsgi_app = ProxyFix(app.wsgi_app, x_for=1, x_proto=1)  # type: ignore[method-assign]
-    database.init_app(app, config)
-    redis.init_app(app, config)
-    intake.init_app(app)
-    providers.init_app(app)
-    app.register_blueprint(health.bp)
-    if dashboard := optional("webhook_receiver.dashboard"):
-        dashboard.init_app(app, config)
+    app.session_interface = dashboard.Sessions()
+    app.config.update(standalone.database_config(environ))
+    db.init_app(app)
+    Migrate(app, db, directory=str(Path(__file__).with_name("migrations")))
+    Receiver(app, db, providers=enabled, dashboard="/dashboard", environ=environ, standalone=True)
+    standalone.add_commands(app)
+    compat.init_app(app)
+
+    app.add_url_rule("/healthz", view_func=healthz)
+    if "dashboard" in app.blueprints:
+        app.add_url_rule("/", "home", lambda: redirect(url_for("dashboard.overview.show")))
     for module in modules:
         if hasattr(module, "init_app"):
             module.init_app(app)
-    for command in COMMANDS:
-        app.cli.add_command(command)
     return app
 
 

@@ -1,5 +1,9 @@
-"""`python -m app` is `receiver`, for hosts that install requirements.txt and not the package."""
+"""The `receiver` command. `python -m app` is the same, for hosts that install only requirements.txt."""
 
-from webhook_receiver.cli import main
+from app import create_app, providers
+from webhook_receiver import standalone
 
-main()
+main = standalone.command(create_app, providers.load())
+
+if __name__ == "__main__":
+    main()

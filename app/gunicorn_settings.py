@@ -7,6 +7,8 @@ import socket
 import struct
 from typing import Any
 
+from webhook_receiver.standalone import start_up_warnings
+
 # "::" takes IPv4 too, and some hosts have only IPv6.
 bind = f"{'[::]' if socket.has_dualstack_ipv6() else '0.0.0.0'}:{os.environ.get('PORT', '8000')}"
 
@@ -25,10 +27,8 @@ control_socket_disable = True  # nothing here uses it
 
 def when_ready(server: Any) -> None:
     gc.freeze()  # otherwise each process stops now and then, for 0.1 s, to scan the loaded app
-    from webhook_receiver.store.capacity import advice
-
     with server.app.wsgi().app_context():
-        for warning in (*server.app.wsgi().config["SETTINGS"].warnings, *advice(web_processes=server.num_workers)):
+        for warning in start_up_warnings(web_processes=server.num_workers):
             server.log.warning(warning)
 
 

@@ -13,7 +13,8 @@ from app.providers import PROVIDERS
 from tests.support.servers import wait_for
 from tests.support.stack import secret_of, source_settings
 from webhook_receiver import inbox, sandbox
-from webhook_receiver.contract.provider import Delivery, Provider
+from webhook_receiver.contract.provider import Provider
+from webhook_receiver.contract.values import Delivery
 from webhook_receiver.lib import times
 from webhook_receiver.lib.env import Env
 from webhook_receiver.sandbox import sender

@@ -1,1 +1,38 @@
-"""A Flask extension that receives webhooks."""
+"""A Flask extension that verifies, stores, queues and fetches webhooks, and hands each to your code once.
+
+    Receiver(app, db, providers=[chariot], dashboard="/receiver")
+
+    @on("chariot", "grant.*")
+    def record_grant(event):
+        grant = event.resource("grant")
+
+The names below are public, and so are these modules: `commands` and `sandbox`, for the files of those names
+in a provider's folder; `standalone`, `dashboard` and `demo`, for an app that is nothing but a receiver;
+`lib`; and `testing`.
+"""
+
+from webhook_receiver import inbox
+from webhook_receiver.api import Api, ApiError, url_of
+from webhook_receiver.config import Source, settings
+from webhook_receiver.contract.fetching import Resources
+from webhook_receiver.contract.provider import Provider
+from webhook_receiver.contract.routes import find_source
+from webhook_receiver.contract.values import Change, Delivery, Incoming, Json, Ref, Refusal, required
+from webhook_receiver.extension import Receiver
+from webhook_receiver.handlers import Event, Resource, on
+from webhook_receiver.lib.env import Env, SettingError
+from webhook_receiver.rates import Paused
+from webhook_receiver.store.dispatch import queue
+from webhook_receiver.web.health import healthz
+
+__all__ = [  # noqa: RUF022
+    # Setting up
+    "Receiver", "SettingError", "healthz", "settings",
+    # Handlers
+    "on", "Event", "Resource", "Paused", "queue",
+    # Providers: receiving
+    "Provider", "Delivery", "Incoming", "Change", "Refusal", "Source", "Env",
+    "inbox", "find_source", "required",
+    # Providers: fetching
+    "Resources", "Api", "ApiError", "Json", "Ref", "url_of",
+]  # fmt: skip

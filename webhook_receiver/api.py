@@ -9,7 +9,8 @@ from urllib.parse import urljoin
 
 from webhook_receiver import rates
 from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import Json, Provider
+from webhook_receiver.contract.provider import Provider
+from webhook_receiver.contract.values import Json
 from webhook_receiver.lib import http, logs, strict_json, times
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import clip, path_segment

@@ -1,15 +1,17 @@
-"""The environment as typed settings. docs/settings.md describes each one."""
+"""Typed settings, from app.config and the environment."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
 import sqlalchemy as sa
-from flask import current_app
 from redis.connection import parse_url
 
+from webhook_receiver import handlers
+from webhook_receiver.context import current
 from webhook_receiver.lib.env import Env, SettingError
 from webhook_receiver.lib.text import digest
 
@@ -44,6 +46,7 @@ class Source:
 
 @dataclass(frozen=True, repr=False)
 class Settings:
+    standalone: bool  # whether the app is nothing but a receiver
     demo: bool
     instance_path: Path
     database_url: sa.URL
@@ -58,8 +61,23 @@ class Settings:
     handler_timeout: float
     retention_days: float
     sources: Mapping[tuple[str, str], Source]  # by provider and name
-    warnings: tuple[str, ...]
+    source_warnings: tuple[str, ...]
     environ: Mapping[str, str]
+    resource_types: Mapping[str, Collection[str]]  # by provider
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Worked out when asked for, since handlers may be imported after the Receiver is set up."""
+        return *self.source_warnings, *handlers.mistakes(self.resource_types)
+
+    @property
+    def table_prefix(self) -> str:
+        return "" if self.standalone else "receiver_"
+
+    @property
+    def command(self) -> str:
+        """What the operator types, for messages that say what to run."""
+        return "receiver" if self.standalone else "flask receiver"
 
     def redact(self, text: str, *more: str) -> str:
         """Blank out every secret we hold, in text that someone else's code wrote."""
@@ -73,15 +91,30 @@ class Settings:
 
 
 def settings() -> Settings:
-    found: Settings = current_app.config["SETTINGS"]
-    return found
+    return current().settings
+
+
+def from_flask(config: Mapping[str, Any]) -> dict[str, str]:
+    """The values of app.config that could be settings, as the environment would spell them."""
+    texts = {name: str(value) for name, value in config.items() if isinstance(value, str | int | float | Path)}
+    texts |= {name: ",".join(map(str, value)) for name, value in config.items() if isinstance(value, list | tuple)}
+    if isinstance(key := config.get("SECRET_KEY"), bytes):
+        texts["SECRET_KEY"] = key.hex()
+    return texts
 
 
 def instance_path(environ: Mapping[str, str]) -> Path:
     return Path(Env(environ).text("INSTANCE_PATH", "instance")).expanduser().resolve()
 
 
-def load_settings(environ: Mapping[str, str], sources: list[Source], warnings: list[str]) -> Settings:
+def load_settings(
+    environ: Mapping[str, str],
+    database_url: sa.URL,
+    sources: list[Source],
+    warnings: list[str],
+    resource_types: Mapping[str, Collection[str]],
+    standalone: bool,
+) -> Settings:
     env = Env(environ)
     instance = instance_path(environ)
     retention_days = env.number("RETENTION_DAYS", 30, least=0.000001)
@@ -92,39 +125,25 @@ def load_settings(environ: Mapping[str, str], sources: list[Source], warnings: l
             raise SettingError("RETENTION_DAYS", f"must outlast {source.prefix}MAX_AGE, or a replay could pass")
     socket = None if env.text("REDIS_URL") else _socket_path(instance)
     return Settings(
-        demo=env.flag("RECEIVER_DEMO"),
+        standalone=standalone,
+        demo=standalone and env.flag("RECEIVER_DEMO"),
         instance_path=instance,
-        database_url=_database_url(env, instance),
+        database_url=database_url,
         redis_url=f"unix://{quote(str(socket))}" if socket else _redis_url(env),
         redis_socket=socket,
         redis_tls_verify=env.flag("REDIS_TLS_VERIFY", True),
         admin_password=env.text("ADMIN_PASSWORD"),
-        secret_key=env.text("SECRET_KEY"),
+        secret_key=env.text("SECRET_KEY") if standalone else environ.get("SECRET_KEY", ""),  # a host's may be any text
         retry_schedule=env.numbers("RETRY_SCHEDULE", RETRY_SCHEDULE),
         sweep_seconds=env.number("SWEEP_SECONDS", 15, least=0.05),
         lease_seconds=env.number("LEASE_SECONDS", 60, least=0.5),
         handler_timeout=env.number("HANDLER_TIMEOUT", 120, least=0.1),
         retention_days=retention_days,
         sources={(source.provider, source.name): source for source in sources},
-        warnings=tuple(warnings),
+        source_warnings=tuple(warnings),
         environ=environ,
+        resource_types=resource_types,
     )
-
-
-def _database_url(env: Env, instance: Path) -> sa.URL:
-    if not (text := env.text("DATABASE_URL")):
-        if env.has("DYNO"):
-            raise SettingError("DATABASE_URL", "must be set on Heroku, where the disk is wiped at each restart")
-        return sa.URL.create("sqlite", database=str(instance / "receiver.db"))
-    try:
-        url = sa.make_url(text)
-    except (sa.exc.ArgumentError, ValueError):
-        raise SettingError("DATABASE_URL", "is not a URL") from None
-    if url.get_backend_name() in ("postgres", "postgresql") and "@" not in (url.host or ""):
-        return url.set(drivername="postgresql+psycopg")
-    if url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
-        return url
-    raise SettingError("DATABASE_URL", "must be postgres://user:password@host/name or sqlite:///file")
 
 
 def _redis_url(env: Env) -> str:

@@ -5,7 +5,7 @@
         grant = event.resource("grant")
 
 What a handler writes through `db.session` commits with the event's completion, exactly
-once. Anything else it does happens at least once. docs/handlers.md has the rest.
+once. Anything else it does happens at least once.
 """
 
 import inspect

@@ -12,7 +12,8 @@ from flask import Response
 from werkzeug.exceptions import HTTPException
 
 from webhook_receiver.config import Source
-from webhook_receiver.contract.provider import Delivery, Provider, Refusal
+from webhook_receiver.contract.provider import Provider
+from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import times
 from webhook_receiver.lib.strict_json import Unreadable
 from webhook_receiver.store import intake

@@ -6,12 +6,12 @@ import threading
 import time
 from typing import Any
 
-from flask import current_app
 from limits import RateLimitItem, RateLimitItemPerMinute, WindowStats
 from limits.storage import MemoryStorage, RedisStorage
 from limits.strategies import MovingWindowRateLimiter
 
 from webhook_receiver.config import Source
+from webhook_receiver.context import once_per_app
 from webhook_receiver.store.redis import redis, unless_redis_is_down
 
 lock = threading.RLock()  # makes "look, then count" one step, and keeps threads from crowding the Redis pool
@@ -41,7 +41,7 @@ def spend_api_call(source: Source, spare: bool = False) -> None:
 
 def pause(source: Source, seconds: float, reason: str, spare: bool = False) -> Paused:
     """Stop the source's calls, or only its spare ones, on every worker. A longer pause that is running stands."""
-    key, own = _pause_key(source, spare), current_app.extensions.setdefault("pauses", {})
+    key, own = _pause_key(source, spare), _own_pauses()
     with lock, unless_redis_is_down():
         own[key] = max(own.get(key, (0, "")), (time.monotonic() + seconds, reason))
         if redis().pttl(key) < seconds * 1000:
@@ -51,10 +51,10 @@ def pause(source: Source, seconds: float, reason: str, spare: bool = False) -> P
 
 def current_pause(source: Source, spare: bool = False) -> Paused | None:
     key = _pause_key(source, spare)
-    until, why = current_app.extensions.get("pauses", {}).get(key, (0, ""))
+    until, why = _own_pauses().get(key, (0, ""))
     if until > time.monotonic():
         return Paused(until - time.monotonic(), why, source)
-    asked_at = current_app.extensions.setdefault("pauses_asked_at", {})
+    asked_at = _asked_at()
     with lock, unless_redis_is_down():
         if time.monotonic() - asked_at.get(key, -1) < 0.05:  # a job's threads all ask at once
             return None
@@ -80,11 +80,20 @@ def wait_for(limit: RateLimitItem, key: str) -> float:
     return max([0, *(window.reset_time - time.time() for window in _windows(limit, key) if window.remaining <= 0)])
 
 
+@once_per_app
 def in_process() -> MovingWindowRateLimiter:
-    if "limiter" not in current_app.extensions:  # made on first use: it starts a thread, and we fork
-        current_app.extensions.setdefault("limiter", MovingWindowRateLimiter(MemoryStorage()))
-    limiter: MovingWindowRateLimiter = current_app.extensions["limiter"]
-    return limiter
+    """Made on first use: it starts a thread, and we fork."""
+    return MovingWindowRateLimiter(MemoryStorage())
+
+
+@once_per_app
+def _own_pauses() -> dict[str, tuple[float, str]]:
+    return {}
+
+
+@once_per_app
+def _asked_at() -> dict[str, float]:
+    return {}
 
 
 def _take_spare(limit: RateLimitItem, key: str) -> bool:

@@ -1,58 +1,46 @@
-"""The receiver's tables, and the `db` that your own models and handlers use."""
+"""The receiver's tables."""
 
-import sys
-from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sqlalchemy as sa
-from flask_sqlalchemy import SQLAlchemy
-from flask_sqlalchemy.session import Session
-from sqlalchemy.orm import DeclarativeBase
+from flask import current_app, has_app_context
+from sqlalchemy.sql import quoted_name
 
+from webhook_receiver.context import KEY
 from webhook_receiver.lib.columns import AnyJson, AnyText, BigId, UtcTime
 
-attempt_connection: ContextVar[sa.Connection | None] = ContextVar("attempt_connection", default=None)
-
-
-class _Session(Session):
-    """While handlers run, every session joins their attempt's transaction, and commit() ends only a savepoint."""
-
-    def get_bind(self, *args: Any, **kwargs: Any) -> sa.Engine | sa.Connection:
-        usual, attempt = super().get_bind(*args, **kwargs), attempt_connection.get()
-        if attempt and attempt.engine is usual:
-            return attempt
-        if attempt and attempt.get_execution_options().get("rolled_back"):
-            raise RuntimeError("This run is only a test, and a model with another bind could not be rolled back.")
-        return usual
-
-    def close(self) -> None:
-        if attempt_connection.get() and self.in_transaction() and self.is_active and not sys.exception():
-            self.commit()  # handlers need not commit, so closing must not drop what they wrote
-        super().close()
-
-
-db = SQLAlchemy(session_options={"class_": _Session, "join_transaction_mode": "create_savepoint"})
 Row = sa.Row[*tuple[Any, ...]]
-
-if TYPE_CHECKING:
-
-    class Model(DeclarativeBase):
-        """The base for your own models. It is db.Model, under a name that type checkers can follow."""
-else:
-    Model = db.Model
 
 STATES = ("pending", "done", "failed", "superseded")
 DISCARDED = "discarded"  # hidden and emptied; the row stays so that a resend is still a duplicate
 VISIBLE = f"state <> '{DISCARDED}'"
 
 
+_metadata = sa.MetaData()
+
+
+class _Table(sa.Table):
+    """Statements are built once, on import, and each app's engine compiles them with that app's prefix."""
+
+    inherit_cache = True
+
+    @property
+    def name(self) -> quoted_name:
+        ours = current_app.extensions.get(KEY) if has_app_context() else None
+        return quoted_name((ours.settings.table_prefix if ours else "") + self.fullname, None)
+
+    @name.setter
+    def name(self, name: str) -> None:
+        self.fullname = name
+
+
 def _partial_index(name: str, *columns: str, where: str, unique: bool = False) -> sa.Index:
     return sa.Index(name, *columns, unique=unique, postgresql_where=sa.text(where), sqlite_where=sa.text(where))
 
 
-events = sa.Table(
+events = _Table(
     "events",
-    db.metadata,
+    _metadata,
     sa.Column("id", BigId, primary_key=True),
     sa.Column("provider", sa.Text, nullable=False),
     sa.Column("source", sa.Text, nullable=False),
@@ -75,7 +63,7 @@ events = sa.Table(
     sa.Column("due_at", UtcTime),  # also its place in line
     sa.Column("claim", sa.Text),
     sa.Column("lease_until", UtcTime),
-    sa.Column("held", sa.Boolean, nullable=False, server_default=sa.false()),  # until its source may call the API
+    sa.Column("held", sa.Boolean, nullable=False, server_default="0"),  # until its source may call the API
     sa.Column("paused_since", UtcTime),  # when this attempt was first told to wait
     sa.Column("pause_reason", AnyText),
     sa.Column("calls", AnyJson),  # the API calls of the attempt in progress
@@ -105,9 +93,9 @@ events = sa.Table(
     sqlite_autoincrement=True,  # an id in a log must never come to mean another event
 )
 
-resources = sa.Table(
+resources = _Table(
     "resources",
-    db.metadata,
+    _metadata,
     sa.Column("key", sa.Text, primary_key=True),  # a digest of the next four
     sa.Column("provider", sa.Text, nullable=False),
     sa.Column("source", sa.Text, nullable=False),
@@ -125,18 +113,18 @@ resources = sa.Table(
     _partial_index("resources_owned", "owner", where="owner IS NOT NULL"),
 )
 
-event_resources = sa.Table(
+event_resources = _Table(
     "event_resources",
-    db.metadata,
-    sa.Column("event_id", BigId, sa.ForeignKey("events.id", ondelete="CASCADE"), primary_key=True),
+    _metadata,
+    sa.Column("event_id", BigId, primary_key=True),
     sa.Column("resource_key", sa.Text, primary_key=True, index=True),
     sa.Column("resource_id", AnyText, nullable=False, index=True),  # shortened, for searching
     sa.Column("position", sa.Integer, nullable=False),  # -1 for one that is only mentioned
 )
 
-rejections = sa.Table(
+rejections = _Table(
     "rejections",
-    db.metadata,
+    _metadata,
     sa.Column("id", BigId, primary_key=True),
     sa.Column("fingerprint", sa.Text, nullable=False, unique=True),
     sa.Column("provider", sa.Text, nullable=False),
@@ -151,13 +139,13 @@ rejections = sa.Table(
     sa.Column("headers", AnyJson, nullable=False),
     sa.Column("url", AnyText),
     sa.Column("body", sa.LargeBinary),  # NULL if it was too large to keep, or has been erased
-    sa.Column("redacted", sa.Boolean, nullable=False, server_default=sa.false()),  # so its signature no longer fits
+    sa.Column("redacted", sa.Boolean, nullable=False, server_default="0"),  # so its signature no longer fits
     sqlite_autoincrement=True,
 )
 
-counts = sa.Table(
+counts = _Table(
     "counts",
-    db.metadata,
+    _metadata,
     sa.Column("name", sa.Text, primary_key=True),
     sa.Column("provider", sa.Text, primary_key=True),
     sa.Column("source", sa.Text, primary_key=True),
@@ -166,3 +154,28 @@ counts = sa.Table(
     sa.Column("writer", sa.Text, primary_key=True),  # each process adds to rows of its own
     sa.Column("value", sa.BigInteger, nullable=False),
 )
+
+
+def add_to(metadata: sa.MetaData, prefix: str) -> None:
+    """Describe the tables to the app's migrations and to create_all(), in types that need no import."""
+    for name, table in _metadata.tables.items():
+        if prefix + name in metadata.tables:  # an app factory may run many times
+            continue
+        columns = [
+            sa.Column(
+                column.name,
+                column.type.impl if isinstance(column.type, sa.TypeDecorator) else column.type,
+                primary_key=column.primary_key,
+                nullable=column.nullable,
+                unique=column.unique,
+                server_default=getattr(column.server_default, "arg", None),
+            )
+            for column in table.c
+        ]
+        indexes = [
+            sa.Index(f"{prefix}{index.name}", *index.columns.keys(), unique=index.unique, **index.dialect_kwargs)
+            for index in table.indexes
+        ]
+        copy = sa.Table(prefix + name, metadata, *columns, *indexes, **table.dialect_kwargs)
+        if table is event_resources:
+            copy.append_constraint(sa.ForeignKeyConstraint(["event_id"], [f"{prefix}events.id"], ondelete="CASCADE"))

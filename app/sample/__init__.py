@@ -2,13 +2,10 @@
 
 from flask import Flask
 
-from app.sample import handlers  # noqa: F401  (importing them registers them)
-from webhook_receiver.lib.modules import optional
+from app.sample import handlers, page  # noqa: F401  (importing the handlers registers them)
+from webhook_receiver import dashboard
 
 
 def init_app(app: Flask) -> None:
     """The factory calls this, for any module in HANDLERS that has it."""
-    if dashboard := optional("webhook_receiver.dashboard"):
-        from app.sample import page
-
-        dashboard.add_page(app, page.bp, "Back office", "sample.back_office")
+    dashboard.add_page(app, page.bp, "Back office", "sample.back_office")

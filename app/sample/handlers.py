@@ -3,12 +3,12 @@
 from decimal import ROUND_HALF_UP, Decimal
 from typing import Any
 
+from app.models import db
 from app.sample.models import Entry, Grant, IdentityCheck, Order, SurveyAnswer, TextMessage
-from webhook_receiver.handlers import Event, on
+from webhook_receiver import Event, on
 from webhook_receiver.lib.strict_json import dig, dig_text
 from webhook_receiver.lib.text import short, words
 from webhook_receiver.lib.times import now
-from webhook_receiver.tables import db
 
 POOR_ANSWERS = ("very hard", "hard", "poor", "very poor")
 PROGRESS = {"sent": 0, "delivered": 1, "expired": 1, "failed": 1, "read": 2}  # of a text message

@@ -5,8 +5,8 @@ from datetime import datetime
 from sqlalchemy import BigInteger
 from sqlalchemy.orm import Mapped, mapped_column
 
+from app.models import Model
 from webhook_receiver.lib.columns import AnyText, UtcTime
-from webhook_receiver.tables import Model
 
 
 class Entry(Model):

@@ -1,9 +1,9 @@
 from flask import Blueprint
 from flask.typing import ResponseReturnValue
 
+from app.models import db
 from app.sample.models import Grant, IdentityCheck, Order, SurveyAnswer, TextMessage
 from webhook_receiver import dashboard
-from webhook_receiver.tables import db
 
 bp = Blueprint("sample", __name__, template_folder="templates")
 TABLES = {"grants": Grant, "checks": IdentityCheck, "texts": TextMessage, "answers": SurveyAnswer, "orders": Order}

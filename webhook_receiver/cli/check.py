@@ -2,6 +2,7 @@ from collections.abc import Iterator
 
 import click
 import sqlalchemy as sa
+from flask import current_app
 from redis import RedisError
 from rq.suspension import is_suspended
 
@@ -11,8 +12,8 @@ from webhook_receiver.cli.common import api_url_from_last_event, database_advice
 from webhook_receiver.config import settings
 from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.lib.streams import MIB
-from webhook_receiver.store import capacity, counts, intake, migrations, redis, rejections, waits
-from webhook_receiver.tables import db
+from webhook_receiver.store import capacity, counts, intake, redis, rejections, waits
+from webhook_receiver.store.database import engine
 from webhook_receiver.worker import liveness
 
 Finding = tuple[str, str]  # "ok", "note" or "FAIL", and a sentence
@@ -38,7 +39,7 @@ def _settings() -> Iterator[Finding]:
     if sources := settings().sources.values():
         yield "ok", f"Sources: {', '.join(map(str, sources))}."
     else:
-        yield ("FAIL", "No source is set up, so every webhook gets 404. Set a <PROVIDER>_SECRET; see .env.example.")
+        yield ("FAIL", "No source is set up, so every webhook gets 404. Set a <PROVIDER>_SECRET.")
     yield from (("note", warning) for warning in settings().warnings)
     if not ((settings().admin_password and settings().secret_key) or settings().redis_socket):
         yield "note", "The dashboard is off until both ADMIN_PASSWORD and SECRET_KEY are set."
@@ -46,12 +47,14 @@ def _settings() -> Iterator[Finding]:
 
 def _database() -> Iterator[Finding]:
     try:
-        applied = migrations.applied()
-        yield "ok", f"The database answers ({db.engine.dialect.name})."
+        engine().connect().close()
+        yield "ok", f"The database answers ({engine().dialect.name})."
         yield from (("note", advice) for advice in capacity.advice())
-        if ahead := migrations.ahead(applied):
+        if migrating := settings().standalone and "migrate" in current_app.extensions:
+            from webhook_receiver.standalone import migrations  # a host need not have Alembic
+        if migrating and (ahead := migrations.ahead(migrations.applied())):
             yield "note", ahead
-        elif applied != set(migrations.scripts().get_heads()):
+        elif migrating and migrations.applied() != set(migrations.scripts().get_heads()):
             yield "FAIL", f"The database's migrations are not up to date. {upgrade_advice()}"
             return
         intake.probe(MIB)  # as large as a batch, since a disk that is nearly full still takes a small row
@@ -71,7 +74,7 @@ def _sources() -> Iterator[Finding]:
     for source, ever_accepted in rejections.only_refused().items():
         # A stranger can cause this too, so it is no failure for a source that has had real events.
         problem = f"{source}: the latest deliveries were refused for their signatures"
-        advice = f"Check {source.prefix}SECRET, and see `receiver rejections list`."
+        advice = f"Check {source.prefix}SECRET, and see `{settings().command} rejections list`."
         yield "note" if ever_accepted else "FAIL", f"{problem}. {advice}"
 
 
@@ -89,7 +92,10 @@ def _redis() -> Iterator[Finding]:
     elif workers := liveness.workers():
         yield "ok", f"Workers running: {workers}."
     else:
-        yield "FAIL", "No worker is running, so events are stored but not handled. Start `receiver worker`."
+        yield (
+            "FAIL",
+            f"No worker is running, so events are stored but not handled. Start `{settings().command} worker`.",
+        )
 
 
 def _credentials() -> Iterator[Finding]:

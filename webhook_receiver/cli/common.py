@@ -12,12 +12,12 @@ from urllib.parse import urlsplit
 
 import click
 import sqlalchemy as sa
-from flask.cli import with_appcontext
+from flask.cli import ScriptInfo, with_appcontext
 
-from app import providers
-from app.providers import PROVIDERS
 from webhook_receiver.api import ApiError
 from webhook_receiver.config import Source, settings
+from webhook_receiver.context import KEY, current
+from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.lib import times
 from webhook_receiver.lib.strict_json import dig_text
 from webhook_receiver.lib.text import clip, path_segment, printable
@@ -27,8 +27,18 @@ from webhook_receiver.store.database import describe
 from webhook_receiver.store.events import MAX_ID
 from webhook_receiver.store.intake import Unavailable
 
-ID = click.IntRange(1, MAX_ID)
-PROVIDER = click.Choice(list(providers.load()), case_sensitive=False)
+
+class _ProviderName(click.ParamType):  # type: ignore[type-arg]
+    """A choice among the app's providers, which are not known until it is loaded."""
+
+    name = "provider"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        app = click.get_current_context().ensure_object(ScriptInfo).load_app()
+        return click.Choice(list(app.extensions[KEY].providers), case_sensitive=False).convert(value, param, ctx)
+
+
+ID, PROVIDER = click.IntRange(1, MAX_ID), _ProviderName()
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, one line for each item.")
 yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask first.")
 source_option = click.option("--source", "name", default="default", show_default=True, help="Which source.")
@@ -60,6 +70,8 @@ def database_advice(error: Exception) -> str:
 
 
 def upgrade_advice() -> str:
+    if not settings().standalone:
+        return "Run `flask db migrate` and `flask db upgrade`, or call db.create_all()."
     if settings().demo:
         return "Run `receiver --demo up`."
     return "Run `receiver db upgrade`; for the demo's data, put --demo first."
@@ -78,9 +90,7 @@ def hook_url(url: str, source: Source, parameter: str) -> str:
     """A URL with no path gets the source's."""
     with suppress(ValueError):
         if (parts := urlsplit(url)).scheme in ("http", "https") and parts.hostname:
-            return (
-                url if parts.path.strip("/") else parts._replace(path=PROVIDERS[source.provider].path(source)).geturl()
-            )
+            return url if parts.path.strip("/") else parts._replace(path=provider_of(source).path(source)).geturl()
     raise click.BadParameter("give the receiver's address, such as https://example.org", param_hint=parameter)
 
 
@@ -93,8 +103,9 @@ def source_name(name: str) -> str:
 def find_source(provider: str, name: str) -> Source:
     if source := settings().sources.get((provider, name.lower())):
         return source
-    setting = printable(prefix_of(PROVIDERS[provider], name.lower()))
-    raise click.ClickException(f"There is no such source: set {setting}SECRET, or try `receiver --demo ...`.")
+    setting = printable(prefix_of(current().providers[provider], name.lower()))
+    demo = ", or try `receiver --demo ...`" if settings().standalone else ""
+    raise click.ClickException(f"There is no such source: set {setting}SECRET{demo}.")
 
 
 def say(text: str = "", err: bool = False) -> None:

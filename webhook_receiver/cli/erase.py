@@ -2,9 +2,9 @@ from collections import Counter
 
 import click
 
-from app.providers import PROVIDERS
 from webhook_receiver.cli import common
 from webhook_receiver.cli.common import one_line, say
+from webhook_receiver.context import current
 from webhook_receiver.lib.text import plural
 from webhook_receiver.recovery import erasure
 from webhook_receiver.store import events, naming, resources
@@ -22,9 +22,11 @@ def erase(provider: str, type: str, id: str, name: str, yes: bool) -> None:
 
     It shows what it found, and asks first. Duplicate keys stay, so a resend is still a duplicate.
     """
-    name, types = common.source_name(name), PROVIDERS[provider].resource_types
+    name, types = common.source_name(name), current().providers[provider].resource_types
     if not id or (types and type not in types):
-        raise click.UsageError(f"Give a type and an id. {PROVIDERS[provider].title}'s types are: {', '.join(types)}")
+        raise click.UsageError(
+            f"Give a type and an id. {current().providers[provider].title}'s types are: {', '.join(types)}"
+        )
     others = sorted(other for of, other in events.known_sources() if of == provider and other != name)
     if (provider, name) not in events.known_sources():
         raise click.ClickException(f"There is no source {provider}/{name}. Name one with --source: {', '.join(others)}")

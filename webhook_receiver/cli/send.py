@@ -1,14 +1,12 @@
 import shlex
-from importlib import import_module
 from typing import IO
 
 import click
 
-from app.providers import PROVIDERS
 from webhook_receiver.cli import common
 from webhook_receiver.cli.common import say
+from webhook_receiver.context import current
 from webhook_receiver.lib import http
-from webhook_receiver.lib.modules import optional
 from webhook_receiver.lib.text import as_text, decode, encode
 
 
@@ -46,9 +44,9 @@ def send(
 
     TYPE picks the sample. Where the type travels in a header, it also names your own body's.
     """
-    if not (sandbox := optional("webhook_receiver.sandbox")):  # only here, so that production never imports it
-        raise click.ClickException("`send` needs app/sandbox, which has been removed.")
-    sender = import_module("webhook_receiver.sandbox.sender")
+    from webhook_receiver import sandbox  # only here, so that production never imports it
+    from webhook_receiver.sandbox import sender
+
     if list_types:
         say("\n".join(sandbox.types(provider)))
         return
@@ -57,8 +55,8 @@ def send(
         raise click.UsageError(f"There is no sample of that type. Try one of: {', '.join(sandbox.types(provider))}")
     if (file and (count > 1 or batch)) or (stale and tamper):
         raise click.UsageError("--file cannot go with --count or --batch, nor --stale with --tamper.")
-    if batch and not PROVIDERS[provider].batches:
-        raise click.UsageError(f"{PROVIDERS[provider].title} does not send batches.")
+    if batch and not current().providers[provider].batches:
+        raise click.UsageError(f"{current().providers[provider].title} does not send batches.")
 
     source, flaw = common.find_source(provider, name), "stale" if stale else "tampered" if tamper else None
     url = url and common.hook_url(url, source, "--url")
@@ -77,7 +75,7 @@ def send(
         except ValueError as error:
             raise click.UsageError(str(error)) from None
         except http.NoReply as error:
-            where = "--url" if url else f"{sender.receiver_url()}; is `receiver up` running?"
+            where = "--url" if url else f"{sender.receiver_url()}. Start the receiver, or give --url."
             raise click.ClickException(f"No answer ({error}) from {where}") from None
     if refused:
         raise SystemExit(1)

@@ -1,7 +1,7 @@
 import click
 
 from webhook_receiver.cli.common import say, with_app
-from webhook_receiver.config import settings
+from webhook_receiver.lib import logs
 from webhook_receiver.store import capacity
 
 
@@ -15,12 +15,14 @@ from webhook_receiver.store import capacity
 )
 @with_app
 def worker(processes: int) -> None:
-    """Fetch and handle events, with retries, sweeping and pruning, and work RQ's `default` queue.
+    """Fetch and handle events, with retries, sweeping and pruning, and run follow-up jobs.
 
     Run as many as you like, on any machines that share the database and Redis.
     """
     from webhook_receiver.worker.pool import Pool  # the web processes have no use for it
 
-    for warning in (*settings().warnings, *capacity.advice(worker_processes=processes)):
+    if not logs.logger.hasHandlers():  # a host that has set up no logging would hear nothing
+        logs.configure()
+    for warning in capacity.start_up_warnings(worker_processes=processes):
         say(f"Warning: {warning}", err=True)
     Pool(processes).run()

@@ -13,7 +13,8 @@ from webhook_receiver import rates
 from webhook_receiver.api import Api, ApiError, url_of
 from webhook_receiver.cli.common import hook_url, one_line, say, source_name
 from webhook_receiver.config import settings
-from webhook_receiver.contract.provider import Json, Provider
+from webhook_receiver.contract.provider import Provider
+from webhook_receiver.contract.values import Json
 from webhook_receiver.lib.env import Env
 from webhook_receiver.recovery.backfill import backfill
 from webhook_receiver.sources import load_source, prefix_of

@@ -8,7 +8,7 @@ import click
 
 from webhook_receiver.cli import common
 from webhook_receiver.commands.account import Account
-from webhook_receiver.contract.provider import Json
+from webhook_receiver.contract.values import Json
 from webhook_receiver.lib.text import plural
 
 

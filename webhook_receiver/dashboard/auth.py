@@ -32,21 +32,26 @@ SECURITY_HEADERS = {
 }
 
 
-class _Sessions(SecureCookieSessionInterface):
+class Sessions(SecureCookieSessionInterface):
+    """The dashboard's cookie."""
+
     def open_session(self, app: Flask, request: Request) -> SecureCookieSession | None:
         # Webhooks bring no cookie, so spare them the cost of looking.
         return super().open_session(app, request) if "HTTP_COOKIE" in request.environ else self.session_class()
+
+    def get_cookie_name(self, app: Flask) -> str:
+        return "receiver_session"
+
+    def get_cookie_samesite(self, app: Flask) -> str:
+        return "Lax"
 
     def get_cookie_secure(self, app: Flask) -> bool:
         return request.is_secure  # behind a proxy too, while plain http on a laptop still works
 
 
 def init_app(app: Flask, config: Settings) -> None:
-    app.session_interface = _Sessions()
     app.config.update(
         SECRET_KEY=config.secret_key,
-        SESSION_COOKIE_NAME="receiver_session",
-        SESSION_COOKIE_SAMESITE="Lax",
         PERMANENT_SESSION_LIFETIME=timedelta(seconds=SESSION_SECONDS),
         WTF_CSRF_CHECK_DEFAULT=False,  # `guard` checks, so webhook routes are never touched
         WTF_CSRF_SSL_STRICT=False,  # it compares hosts, which tunnels rewrite

@@ -6,9 +6,9 @@ from typing import Any
 from flask import Blueprint
 from flask.typing import ResponseReturnValue
 
-from app.providers import PROVIDERS
 from webhook_receiver import rates
 from webhook_receiver.config import Source, settings
+from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.dashboard.rendering import page
 from webhook_receiver.store import counts, events, rejections, waits
 from webhook_receiver.tables import STATES
@@ -39,7 +39,7 @@ def show() -> ResponseReturnValue:
 def _row(source: Source, totals: counts.Changes) -> dict[str, Any]:
     return {
         "source": source,
-        "path": PROVIDERS[source.provider].path(source),
+        "path": provider_of(source).path(source),
         "last": events.latest(source),
         "counts": {state: totals[counts.Count("events", source.provider, source.name, state)] for state in STATES},
         "pause": rates.current_pause(source),

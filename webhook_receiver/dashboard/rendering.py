@@ -8,18 +8,21 @@ from flask import Flask, Response, current_app, render_template
 from flask.typing import ResponseReturnValue
 from werkzeug.exceptions import HTTPException, ServiceUnavailable
 
-from app.providers import PROVIDERS
+from webhook_receiver.config import settings
+from webhook_receiver.context import current
 from webhook_receiver.lib import times
 from webhook_receiver.lib.text import clip, printable
 from webhook_receiver.store.database import describe
 from webhook_receiver.store.intake import Unavailable
 
+MENU = "receiver_pages"
 MAX_SHOWN = 100_000  # characters of one body
 ERRORS = (HTTPException, sa.exc.SQLAlchemyError, Unavailable)
 
 
 def page(template: str, **values: Any) -> Response:
-    html = render_template(template, pages=current_app.extensions["pages"], providers=PROVIDERS, **values)
+    shared = {"pages": current_app.extensions[MENU], "providers": current().providers, "command": settings().command}
+    html = render_template(template, **shared, **values)
     return Response(html.encode("utf-8", "backslashreplace"))
 
 
@@ -29,6 +32,11 @@ def download(content: bytes, filename: str, mimetype: str = "application/octet-s
 
 
 def init_app(app: Flask) -> None:
+    app.extensions[MENU] = {
+        "Overview": "dashboard.overview.show",
+        "Events": "dashboard.events.index",
+        "Refusals": "dashboard.refusals.index",
+    }
     app.jinja_env.filters.update(
         text=lambda value, length=120: "" if value is None else printable(clip(str(value), length)),
         lines=lambda value: printable(clip(value, MAX_SHOWN).replace("\r\n", "\n"), keep="\n\t"),

@@ -5,10 +5,12 @@ import json
 from flask import Blueprint, Flask, abort, flash, redirect, request, url_for
 from flask.typing import ResponseReturnValue
 
-from app.providers import PROVIDERS
 from webhook_receiver import dashboard, inbox, sandbox
 from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import Delivery, Provider, find_source
+from webhook_receiver.context import current
+from webhook_receiver.contract.provider import Provider, provider_of
+from webhook_receiver.contract.routes import find_source
+from webhook_receiver.contract.values import Delivery
 from webhook_receiver.lib import times
 from webhook_receiver.lib.text import as_text, digest, encode
 from webhook_receiver.sandbox import sender
@@ -40,7 +42,7 @@ def form() -> ResponseReturnValue:
     types = sandbox.types(source.provider)
     type = request.args["type"] if request.args.get("type") in types else types[0]
     body = as_text(sender.sample(source, type))
-    if "json" in PROVIDERS[source.provider].content_type:
+    if "json" in provider_of(source).content_type:
         body = json.dumps(json.loads(body), indent=2)
     values = {"types": types, "type": type, "body": body, "shown": digest(body), "faults": FAULTS}
     return dashboard.page("demo.html", source=source, card=_card(source), **values)
@@ -67,7 +69,7 @@ def send() -> ResponseReturnValue:
         flash(answer[:400], "ok" if reply.status < 300 else "warning")
     headers = {name.lower(): value for name, value in webhook.headers.items()}
     delivery = Delivery(source, webhook.body, headers, times.now(), webhook.url)
-    for event, _bytes in inbox.judge(PROVIDERS[source.provider], delivery).events:
+    for event, _bytes in inbox.judge(provider_of(source), delivery).events:
         for row in events.page(events.Filter(provider=source.provider, find=event.key), 1):
             return redirect(url_for("dashboard.events.show", id=row.id))
     refused = rejections.recent(1)
@@ -79,12 +81,12 @@ def fault() -> ResponseReturnValue:
     source = _source()
     label, status, calls = FAULTS.get(request.form["fault"]) or abort(400)
     sender.make_api_fail(source, status, calls)
-    flash(f"{PROVIDERS[source.provider].title}'s sandbox API will {label.lower()}.", "ok")
+    flash(f"{provider_of(source).title}'s sandbox API will {label.lower()}.", "ok")
     return redirect(url_for(".form", provider=source.provider, type=request.form.get("type")))
 
 
 def _source() -> Source:
-    return find_source(request.values.get("provider", next(iter(PROVIDERS))), "default") or abort(404)
+    return find_source(request.values.get("provider", next(iter(current().providers))), "default") or abort(404)
 
 
 def _body(source: Source, type: str, flaw: str | None) -> bytes:
@@ -98,7 +100,7 @@ def _body(source: Source, type: str, flaw: str | None) -> bytes:
 
 def _card(source: Source) -> dict[str, object]:
     """Made from the provider's own attributes, so that a fork's provider gets one too."""
-    provider = PROVIDERS[source.provider]
+    provider = provider_of(source)
     own_check, own_parts = (getattr(type(provider), n) is not getattr(Provider, n) for n in ("verify", "signed_parts"))
     usual = "A check of its own" if own_check else f"HMAC-{provider.hash.upper()}, in {provider.encoding}"
     return {

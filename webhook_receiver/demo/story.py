@@ -5,9 +5,9 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from app.providers import PROVIDERS
 from webhook_receiver import sandbox
 from webhook_receiver.config import Source, settings
+from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.lib import times
 from webhook_receiver.lib.strict_json import dig, dig_text
 from webhook_receiver.lib.text import as_text, clip
@@ -33,9 +33,9 @@ def play() -> Iterator[str]:
         for source in fit[:1]:
             yield _line(flaw, source, _post(_webhook(source, flaw), genuine=False))
 
-    for source in (source for source in sources if PROVIDERS[source.provider].batches):
+    for source in (source for source in sources if provider_of(source).batches):
         since, batch = times.now(), [sandbox.sample(source.provider) for _ in range(5)]
-        answer = _post(sender.prepare(source, "", PROVIDERS[source.provider].unparse([*batch, batch[0]])))
+        answer = _post(sender.prepare(source, "", provider_of(source).unparse([*batch, batch[0]])))
         done = sum(row.state == "done" for row in _settled(events.Filter(provider=source.provider, since=since)))
         yield _line("batch", source, f"{answer}; {done} handled")
 

@@ -15,10 +15,12 @@ from webhook_receiver.lib.text import clip, printable
 
 logger = logging.getLogger("receiver")
 exceptions = logging.getLogger("receiver_exceptions")  # not a child of the first: it leads to the root logger alone
+exceptions.addHandler(logging.NullHandler())  # or Python would print them, and they may quote a payload
 _PLAIN = re.compile(r"[\w.,:/@+-]{1,200}", re.ASCII)
 
 
 def configure() -> None:
+    """Print our lines on standard error, and nowhere else."""
     if logger.handlers:
         return
     formatter = logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%dT%H:%M:%SZ")
@@ -28,7 +30,6 @@ def configure() -> None:
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     logger.propagate = False
-    exceptions.addHandler(logging.NullHandler())  # or Python would print them, and they may quote a payload
 
 
 def log(level: int, what: str, **fields: object) -> None:

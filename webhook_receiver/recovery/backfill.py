@@ -6,7 +6,8 @@ from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import Delivery, Refusal, provider_of
+from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import times
 from webhook_receiver.store import intake
 from webhook_receiver.store.verdict import Verdict

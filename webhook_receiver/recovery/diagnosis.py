@@ -11,9 +11,11 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
-from app.providers import PROVIDERS
 from webhook_receiver.config import settings
-from webhook_receiver.contract.provider import Delivery, Provider, Refusal, matches, provider_of
+from webhook_receiver.context import current
+from webhook_receiver.contract.provider import Provider, provider_of
+from webhook_receiver.contract.scheme import matches
+from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import strict_json
 from webhook_receiver.lib.text import as_text, clip, encode
 from webhook_receiver.recovery.retry import as_delivered
@@ -90,9 +92,9 @@ def _wrong_address(provider: Provider, delivery: Delivery) -> Iterator[str]:
     expected = provider.header_names(delivery.source)[0]
     if provider.signature_in(delivery):
         return
-    theirs = {other.signature_header.lower(): (other, "its own URL") for other in PROVIDERS.values()}
+    theirs = {other.signature_header.lower(): (other, "its own URL") for other in current().providers.values()}
     for source in reversed(list(settings().sources.values())):
-        other = PROVIDERS[source.provider]
+        other = provider_of(source)
         theirs[other.header_names(source)[0].lower()] = other, other.path(source)
     for name in (name for name in delivery.headers if delivery.header(name)):
         if name in theirs:
@@ -125,7 +127,7 @@ def _keys(provider: Provider, delivery: Delivery) -> dict[bytes, str]:
     keys = {key: "" for secret in own.secrets for key in provider.keys(secret)}
     keys |= {(own.secrets[0] + ending).encode(): FINDINGS["padded secret"] for ending in ("\n", "\r\n", " ")}
     for source in (own, *settings().sources.values()):
-        other = PROVIDERS[source.provider]
+        other = provider_of(source)
         for key in (key for secret in source.secrets for key in other.keys(secret)):
             keys.setdefault(key, FINDINGS["other secret"].format(source=source, path=other.path(source)))
         if source.api_token:

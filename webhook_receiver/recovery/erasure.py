@@ -12,15 +12,16 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from webhook_receiver.config import Source
-from webhook_receiver.contract.provider import Delivery, Refusal, provider_of
+from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.text import as_text
 from webhook_receiver.store import naming, rejections, replay, resources
-from webhook_receiver.store.database import forget_old_pages
+from webhook_receiver.store.database import engine, forget_old_pages
 from webhook_receiver.store.events import Filter
 from webhook_receiver.store.naming import Naming
 from webhook_receiver.store.resources import Name
-from webhook_receiver.tables import DISCARDED, Row, db, events
+from webhook_receiver.tables import DISCARDED, Row, events
 
 
 class Refused(NamedTuple):
@@ -73,7 +74,7 @@ def erase(found: Findings) -> None:
         rejections.redact(refusal.id, body, refusal.signed)
     ids = [id for id, _ in found.events]
     for start in range(0, len(ids), replay.BATCH):
-        with db.engine.begin() as connection:
+        with engine().begin() as connection:
             replay.empty(connection, Filter(ids=ids[start : start + replay.BATCH]))
     resources.erase(found.names)
     forget_old_pages()
@@ -87,7 +88,7 @@ def _events(source: Source) -> Iterator[Row]:
     query = query.filter_by(provider=source.provider, source=source.name).where(events.c.state != DISCARDED)
     last = 0
     while True:
-        with db.engine.connect() as connection:
+        with engine().connect() as connection:
             if not (page := connection.execute(query.where(events.c.id > last)).all()):
                 return
         yield from page

@@ -7,7 +7,8 @@ from werkzeug.exceptions import HTTPException
 
 from webhook_receiver import inbox
 from webhook_receiver.config import settings
-from webhook_receiver.contract.provider import Delivery, provider_of
+from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.contract.values import Delivery
 from webhook_receiver.lib import logs
 from webhook_receiver.store import intake, rejections
 from webhook_receiver.tables import Row

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from flask import Blueprint, abort, current_app, request
 from flask.typing import ResponseReturnValue
 
-from webhook_receiver.contract.provider import Json
+from webhook_receiver.contract.values import Json
 from webhook_receiver.lib.text import encode
 
 bp = Blueprint("control", __name__)

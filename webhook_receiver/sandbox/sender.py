@@ -7,10 +7,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
-from app.providers import PROVIDERS
 from webhook_receiver import sandbox
 from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import Refusal
+from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.contract.values import Refusal
 from webhook_receiver.lib import http, local, strict_json, times
 from webhook_receiver.lib.text import digest, encode
 
@@ -26,7 +26,7 @@ class Webhook:
 
 def can_sign(source: Source) -> bool:
     try:
-        return PROVIDERS[source.provider].sign_for("http://localhost/", source, b"", times.now(), "") is not None
+        return provider_of(source).sign_for("http://localhost/", source, b"", times.now(), "") is not None
     except NotImplementedError:
         return False
     except Exception:  # it signs, though not an empty body
@@ -37,7 +37,7 @@ def prepare(
     source: Source, type: str, body: bytes, flaw: str | None = None, restamp: bool = True, url: str | None = None
 ) -> Webhook:
     """`flaw` is "stale", "forged" (by someone without the secret) or "tampered" (after signing)."""
-    provider, at, restamped = PROVIDERS[source.provider], sent_at(source, flaw), False
+    provider, at, restamped = provider_of(source), sent_at(source, flaw), False
     if not can_sign(source):
         raise ValueError(f"Only {provider.title} has the key that signs its events, so none can be sent from here.")
     if flaw == "stale" and not source.max_age:
@@ -57,7 +57,7 @@ def prepare(
 def sample(source: Source, type: str | None = None, flaw: str | None = None, batch: int = 0) -> bytes:
     """The body of a new event, or of a batch of so many."""
     made = [sandbox.sample(source.provider, type, sent_at(source, flaw)) for _ in range(batch or 1)]
-    return PROVIDERS[source.provider].unparse(made if batch else made[0])
+    return provider_of(source).unparse(made if batch else made[0])
 
 
 def sent_at(source: Source, flaw: str | None) -> datetime:

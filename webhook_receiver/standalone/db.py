@@ -7,7 +7,7 @@ from typing import Any
 from flask.cli import with_appcontext
 from flask_migrate.cli import db as group
 
-from webhook_receiver.store import migrations
+from webhook_receiver.standalone import migrations
 
 __all__ = ["group"]
 

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import click
+from flask import current_app
 
 from webhook_receiver.config import settings
 from webhook_receiver.lib.local import make_private_folder
-
-PACKAGE = Path(__file__).parents[1]
 
 
 @dataclass
@@ -30,7 +29,8 @@ class Service:
     def start(self) -> None:
         if self.ready_file:
             self.ready_file.unlink(missing_ok=True)
-        path = os.pathsep.join(filter(None, [str(PACKAGE.parent), os.environ.get("PYTHONPATH")]))
+        root = Path(current_app.root_path).parents[current_app.import_name.count(".")]
+        path = os.pathsep.join(filter(None, [str(root), os.environ.get("PYTHONPATH")]))
         with self.log.open("ab") if self.log else nullcontext() as out:
             self.process = subprocess.Popen(
                 self.command, stdin=subprocess.DEVNULL, stdout=out, stderr=out, env={**os.environ, "PYTHONPATH": path}
@@ -56,13 +56,14 @@ class Service:
 
 def services(address: str, demo: bool, log: Path | None) -> list[Service]:
     """In the order to start them."""
-    # -P, and importing `app` before gunicorn looks, keep an app.py in the current folder from being taken for it.
-    worker = [sys.executable, "-P", "-m", "app", "worker"]
-    web = [sys.executable, "-P", "-c", "import app, gunicorn.app.wsgiapp as gunicorn; gunicorn.run()"]
-    web += ["--config", str(PACKAGE.parent / "app" / "gunicorn_settings.py"), "--bind", address]
+    package = current_app.import_name
+    # -P, and importing the package before gunicorn looks, keep an app.py in the current folder from being taken for it.
+    worker = [sys.executable, "-P", "-m", package, "worker"]
+    web = [sys.executable, "-P", "-c", f"import {package}, gunicorn.app.wsgiapp as gunicorn; gunicorn.run()"]
+    web += ["--config", f"python:{package}.gunicorn_settings", "--bind", address]
     web += ["--log-level", "error", "--graceful-timeout", "5"]
     web += ["--workers", "1"] if demo else []  # the sandbox keeps its state in memory
-    found = [Service("The worker", worker, log), Service("gunicorn", [*web, "app:create_app()"], log)]
+    found = [Service("The worker", worker, log), Service("gunicorn", [*web, f"{package}:create_app()"], log)]
     if socket := settings().redis_socket:
         make_private_folder(socket.parent)
         if socket.parent.stat().st_uid != os.getuid():

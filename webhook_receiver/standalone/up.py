@@ -7,7 +7,6 @@ import socket
 import sys
 import threading
 import time
-from importlib import import_module
 from pathlib import Path
 from typing import IO
 
@@ -16,12 +15,13 @@ import flask_migrate
 from flask import Flask
 from flask.cli import ScriptInfo, pass_script_info
 
-from app.providers import PROVIDERS
 from webhook_receiver.cli.common import say, with_app
 from webhook_receiver.config import settings
+from webhook_receiver.context import current
+from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.dashboard import auth
 from webhook_receiver.lib import http, local, stop, strict_json
 from webhook_receiver.lib.env import Env, load_dotenv
-from webhook_receiver.lib.modules import optional
 from webhook_receiver.standalone import watching
 from webhook_receiver.standalone.services import Service, services
 
@@ -135,7 +135,7 @@ def _reload(running: list[Service]) -> None:
 def _welcome(url: str, password_file: Path | None) -> None:
     say(f"Webhook Receiver is running at {url}. Ctrl-C stops it.\n")
     for source in settings().sources.values():
-        say(f"  {source!s:<20} {url}{PROVIDERS[source.provider].path(source)}")
+        say(f"  {source!s:<20} {url}{provider_of(source).path(source)}")
     if not settings().sources:
         say("  No source is set up. Copy .env.example to .env and set a secret, or try `receiver --demo up`.")
     if link := _link(url):
@@ -144,14 +144,15 @@ def _welcome(url: str, password_file: Path | None) -> None:
 
 
 def _link(url: str) -> str | None:
-    if not (auth := optional("webhook_receiver.dashboard.auth")):
+    if not (prefix := current().dashboard):
         return None
     env = Env(os.environ)
-    return f"{url}/dashboard/login?token={auth.sign_in_token(env.text('SECRET_KEY'), env.text('ADMIN_PASSWORD'))}"
+    return f"{url}{prefix}/login?token={auth.sign_in_token(env.text('SECRET_KEY'), env.text('ADMIN_PASSWORD'))}"
 
 
 def _play_story(app: Flask, url: str) -> None:
-    story = import_module("webhook_receiver.demo.story")  # production never imports the sandbox
+    from webhook_receiver.demo import story  # production never imports the sandbox
+
     with app.app_context():
         try:
             for line in story.play():
@@ -160,9 +161,9 @@ def _play_story(app: Flask, url: str) -> None:
             if stop.asked:
                 return
             raise
-        command = os.path.relpath(sys.argv[0]) if sys.argv[0].endswith("receiver") else "python -m app"
+        command = os.path.relpath(sys.argv[0]) if sys.argv[0].endswith("receiver") else f"python -m {app.import_name}"
         receiver = f"{'receiver' if command.startswith('..') else command} --demo"
-        say(TRY_NEXT.format(receiver=receiver, provider=next(iter(PROVIDERS))))
+        say(TRY_NEXT.format(receiver=receiver, provider=next(iter(current().providers))))
         if link := _link(url):
             say(f"or see how each provider works, and send your own events, in the dashboard:\n  {link}")
         say(f"Logs are in {settings().instance_path / 'log'}.")

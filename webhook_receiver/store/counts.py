@@ -11,8 +11,8 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from webhook_receiver.store import bulk
-from webhook_receiver.store.database import process_name
-from webhook_receiver.tables import counts, db
+from webhook_receiver.store.database import engine, process_name
+from webhook_receiver.tables import counts
 
 
 class Count(NamedTuple):
@@ -25,12 +25,12 @@ class Count(NamedTuple):
 
 Changes = Counter[Count]
 _KEY = [counts.c[name] for name in Count._fields]
-_FINISH = sa.text("""
-INSERT INTO counts (name, provider, source, label, minute, writer, value)
+_FINISH = """
+INSERT INTO {} AS counts (name, provider, source, label, minute, writer, value)
 VALUES ('events', :provider, :source, 'pending', 0, :writer, -1),
        ('events', :provider, :source, :state, :minute, :writer, 1)
 ON CONFLICT (name, provider, source, label, minute, writer) DO UPDATE SET value = counts.value + excluded.value
-""")
+"""
 
 
 def moved(provider: str, source: str, old_state: str, new_state: str) -> Changes:
@@ -43,7 +43,7 @@ def moved(provider: str, source: str, old_state: str, new_state: str) -> Changes
 def finish(connection: sa.Connection, provider: str, source: str, state: str) -> None:
     """Move one event out of pending. This runs for every event, hence SQL of its own. The minute gives the pace."""
     values = {"provider": provider, "source": source, "state": state, "minute": int(time.time() // 60)}
-    connection.execute(_FINISH, {**values, "writer": process_name()})
+    connection.execute(sa.text(_FINISH.format(counts.name)), {**values, "writer": process_name()})
 
 
 def add(connection: sa.Connection, changes: Changes, writer: str | None = None) -> None:
@@ -61,7 +61,7 @@ def read(name: str, since_minute: int | None = None) -> Changes:
     """All-time totals, or those of each minute since the given one."""
     key = _KEY if since_minute else _KEY[:-1]
     query = sa.select(*key, sa.func.sum(counts.c.value)).group_by(*key)
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         rows = connection.execute(query.where(counts.c.name == name, counts.c.minute >= (since_minute or 0)))
         return Changes({Count(*row[:-1]): int(row[-1]) for row in rows})
 
@@ -70,7 +70,7 @@ def fold(oldest_minute: int) -> None:
     """Merge every process's rows into one, and the minutes that no chart shows into minute 0."""
     expired = counts.c.minute.between(1, oldest_minute - 1)
     loose = sa.select(*counts.primary_key).where((counts.c.writer != "all") | expired)
-    with db.engine.begin() as connection:
+    with engine().begin() as connection:
         if not connection.execute(loose.limit(1)).first():
             return
         picked = sa.tuple_(*counts.primary_key).in_(loose.with_for_update(skip_locked=True))

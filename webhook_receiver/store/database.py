@@ -9,19 +9,18 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
-from flask import Flask
-from flask_migrate import Migrate
 from psycopg.types.array import ListBinaryDumper
 
 from webhook_receiver.config import Settings, settings
-from webhook_receiver.lib.local import make_private_folder
-from webhook_receiver.tables import attempt_connection, db
+from webhook_receiver.context import current, once_per_app
+from webhook_receiver.lib.env import SettingError
+from webhook_receiver.tables import counts
 
 POOL_SIZE = 3  # in each process; capacity.py adds them up
+attempt_connection: ContextVar[sa.Connection | None] = ContextVar("attempt_connection", default=None)
 _while_locked: ContextVar[Callable[[], None]] = ContextVar("while_locked", default=lambda: None)
 _THIS_START = f"{socket.gethostname()[:20]}-{secrets.token_hex(4)}"
 
@@ -31,38 +30,66 @@ def process_name(pid: int | None = None) -> str:
     return f"{_THIS_START}-{pid or os.getpid()}"
 
 
-def init_app(app: Flask, config: Settings) -> None:
-    options = engine_options(config)
-    app.config["SQLALCHEMY_DATABASE_URI"] = config.database_url
-    app.config["SQLALCHEMY_ENGINE_OPTIONS"] = options
-    app.config.setdefault("SQLALCHEMY_BINDS", {})["inbox"] = {**options, "url": config.database_url, "pool_size": 1}
-    if config.database_url.get_backend_name() == "sqlite":
-        make_private_folder(config.instance_path)
-    db.init_app(app)
-    Migrate(app, db, directory=str(Path(__file__).parents[2] / "app" / "migrations"))
-    with app.app_context():
-        prepare_connections(db.engine, config)
-        prepare_connections(inbox_engine(), config)
-        if on_postgresql():
-            sa.event.listen(inbox_engine(), "connect", _prepare_inbox)
+def prepare() -> None:
+    """Connect to nothing yet: the app may go on to fork."""
+    if (name := current().app_engine.dialect.name) not in ("postgresql", "sqlite"):
+        raise SettingError("The database", f"is {name}, and the receiver works only on PostgreSQL and SQLite")
+    if settings().standalone:
+        prepare_connections(engine(), settings())
 
 
-def engine_options(config: Settings) -> dict[str, Any]:
+@once_per_app
+def engine() -> sa.Engine:
+    """For the receiver's own statements. A host's engine keeps its options and pragmas, so we make another."""
+    return current().app_engine if settings().standalone else _own_engine(POOL_SIZE)
+
+
+@once_per_app
+def inbox_engine() -> sa.Engine:
+    """One connection that only the inbox's writer uses, so that slow pages cannot keep a webhook waiting."""
+    made = _own_engine(1)
+    if on_postgresql():
+        sa.event.listen(made, "connect", _prepare_inbox)
+    return made
+
+
+def handlers_connection() -> sa.Connection:
+    """From the app's own engine, so that a handler finds the database as the app's views do."""
+    connection = current().app_engine.connect()
+    if not settings().standalone and on_postgresql():  # under a stricter level, a heartbeat would undo the commit
+        connection.execution_options(isolation_level="READ COMMITTED")
+    elif not settings().standalone:
+        sa.event.listen(connection, "before_cursor_execute", partial(_begin_sqlite, _patience(settings())))
+    return connection
+
+
+def disconnect() -> None:
+    for each in {engine(), inbox_engine(), *current().db.engines.values()}:
+        each.dispose()
+
+
+def engine_options(url: sa.URL) -> dict[str, Any]:
     options = {"hide_parameters": True}  # they hold payloads, and would appear in errors
-    if config.database_url.get_backend_name() == "sqlite":
+    if url.get_backend_name() == "sqlite":
         return options
-    defaults = {name: value for name, value in _POSTGRESQL.items() if name not in config.database_url.query}
+    defaults = {name: value for name, value in _POSTGRESQL.items() if name not in url.query}
     return {**options, "pool_size": POOL_SIZE, "max_overflow": 0, "connect_args": defaults}
 
 
-def inbox_engine() -> sa.Engine:
-    """One connection that only the inbox's writer uses, so that slow pages cannot keep a webhook waiting."""
-    return db.engines["inbox"]
+def _own_engine(pool_size: int) -> sa.Engine:
+    if isinstance((theirs := current().app_engine).pool, sa.StaticPool):  # in memory, where no other could see it
+        return theirs
+    url = theirs.url.set(drivername="postgresql+psycopg") if on_postgresql() else theirs.url
+    options = engine_options(url) | {"pool_size": pool_size}
+    given = current().app.config["SQLALCHEMY_ENGINE_OPTIONS"].get("connect_args", {})  # such as TLS, or a search path
+    made = sa.create_engine(url, **options | {"connect_args": options.get("connect_args", {}) | given})
+    prepare_connections(made, settings())
+    return made
 
 
 def prepare_connections(engine: sa.Engine, config: Settings) -> None:
     if engine.dialect.name == "sqlite":
-        sa.event.listen(engine, "connect", _prepare_sqlite)
+        sa.event.listen(engine, "connect", lambda raw, _: _prepare_sqlite(raw, config.standalone))
         sa.event.listen(engine, "before_cursor_execute", partial(_begin_sqlite, _patience(config)))
     else:
         sa.event.listen(engine, "connect", lambda raw, _: _prepare_postgresql(raw, _patience(config)))
@@ -73,7 +100,7 @@ def prepare_connections(engine: sa.Engine, config: Settings) -> None:
 
 def single_statement() -> AbstractContextManager[sa.Connection]:
     """A connection for one statement. On PostgreSQL it saves the two round trips of BEGIN and COMMIT."""
-    return db.engine.connect().execution_options(isolation_level="AUTOCOMMIT") if on_postgresql() else db.engine.begin()
+    return engine().connect().execution_options(isolation_level="AUTOCOMMIT") if on_postgresql() else engine().begin()
 
 
 @contextmanager
@@ -95,18 +122,18 @@ def take_turn(connection: sa.Connection, name: str) -> None:
 def take_write_lock(connection: sa.Connection) -> None:
     """SQLite has no FOR SHARE. With its one lock taken, nothing that is read can change."""
     if not on_postgresql():
-        connection.exec_driver_sql("DELETE FROM counts WHERE 0")
+        connection.execute(sa.delete(counts).where(sa.false()))
 
 
 def forget_old_pages() -> None:
     """SQLite's log holds earlier versions of what was erased. PostgreSQL's vacuum comes by itself."""
     if not on_postgresql():
-        with db.engine.connect() as connection:
+        with engine().connect() as connection:
             connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
 
 
 def on_postgresql() -> bool:
-    return db.engine.dialect.name == "postgresql"
+    return settings().database_url.get_backend_name() == "postgresql"
 
 
 def end_transactions(connection: sa.Connection, process: str) -> None:
@@ -179,8 +206,9 @@ def _reconnect_if_read_only(context: sa.engine.ExceptionContext) -> None:
         context.is_disconnect = True
 
 
-def _prepare_sqlite(raw: Any, _: object) -> None:
-    raw.execute("PRAGMA journal_mode=WAL")
+def _prepare_sqlite(raw: Any, standalone: bool) -> None:
+    if standalone:  # this one is kept in the file, so in a host it is the host's to choose
+        raw.execute("PRAGMA journal_mode=WAL")
     raw.execute("PRAGMA synchronous=FULL")  # a commit has reached the disk before we answer
     raw.execute("PRAGMA wal_autocheckpoint=8000")  # 32 MB; each checkpoint holds up the requests in one process
     raw.execute("PRAGMA secure_delete=ON")  # what is erased does not linger in free pages
@@ -204,6 +232,7 @@ def _begin_sqlite(
             "would wait for ever. Write through db.session."
         )
     started = time.monotonic()
+    (usual,) = cursor.execute("PRAGMA busy_timeout").fetchone()
     cursor.execute("PRAGMA busy_timeout=1")
     try:
         while not cursor.connection.in_transaction:
@@ -215,7 +244,7 @@ def _begin_sqlite(
                 if time.monotonic() > started + 0.05:
                     _while_locked.get()()
     finally:
-        cursor.execute("PRAGMA busy_timeout=5000")
+        cursor.execute(f"PRAGMA busy_timeout={usual}")
 
 
 def _holds_lock(attempt: sa.Connection, engine: sa.Engine) -> bool:

@@ -4,6 +4,7 @@ The database is the record, and a queue shows only the front of its line. So fir
 retries, replays and recovery all come through here, and a lost job is simply made again.
 """
 
+import time
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 
@@ -15,16 +16,16 @@ from rq.queue import EnqueueData
 from rq.serializers import JSONSerializer
 
 from webhook_receiver import rates
-from webhook_receiver.config import Source
+from webhook_receiver.config import Source, settings
+from webhook_receiver.context import current
 from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.lib import times
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.store.database import single_statement
 from webhook_receiver.store.redis import redis, unless_redis_is_down
 from webhook_receiver.tables import Row, events
-from webhook_receiver.worker import turns
 
-JOB = "webhook_receiver.worker.job.run"
+QUEUED = "receiver:queued"  # when each queue last got a job
 MAX_JOBS = 8  # waiting in one queue
 MAX_EVENTS, MAX_BYTES = 40, 4 * MIB  # in one job; each event gets a thread to fetch in
 
@@ -43,8 +44,16 @@ _CLAIMED = (  # ordered and limited, so that a planner with stale statistics sti
 )
 
 
-def queue(name: str = "default", connection: Redis | None = None) -> Queue:
-    return Queue(name, connection=connection or redis(), serializer=JSONSerializer)
+def queue(name: str = "", connection: Redis | None = None) -> Queue:
+    """A plain RQ queue whose jobs travel as JSON. By default, the one for your follow-up jobs."""
+    return Queue(name or queue_name(), connection=connection or redis(), serializer=JSONSerializer)
+
+
+def queue_name(source: Source | None = None) -> str:
+    """A source's, or that of the follow-up jobs. A host may have queues of any name that lacks our prefix."""
+    if settings().standalone:
+        return source.queue_name if source else "default"
+    return f"receiver-{source.queue_name}" if source else "receiver"
 
 
 def dispatch(source: Source, connection: sa.Connection | None = None) -> None:
@@ -53,11 +62,11 @@ def dispatch(source: Source, connection: sa.Connection | None = None) -> None:
         with single_statement() as own:
             return dispatch(source, own)
     with unless_redis_is_down():
-        waiting = queue(source.queue_name)
+        waiting = queue(queue_name(source))
         if len(job_ids := waiting.get_job_ids()) >= MAX_JOBS:
             return
         jobs = Job.fetch_many(job_ids, waiting.connection, JSONSerializer) if job_ids else []
-        queued = {id for job in jobs if job and job.func_name == JOB for id in job.args[0]}
+        queued = {id for job in jobs if job and job.func_name == current().job for id in job.args[0]}
         room = MAX_JOBS - len(job_ids)
         try:
             line, busy = _due(connection, source, limit=len(queued) + room * MAX_EVENTS)
@@ -67,7 +76,7 @@ def dispatch(source: Source, connection: sa.Connection | None = None) -> None:
         if new:
             with waiting.connection.pipeline() as pipeline:
                 waiting.enqueue_many(new, pipeline)
-                turns.note_queued(waiting.name, pipeline)
+                pipeline.hset(QUEUED, waiting.name, str(time.time()))
                 pipeline.execute()
 
 
@@ -109,4 +118,4 @@ def _batches(line: Sequence[Row], queued: set[int], busy: set[str]) -> Iterator[
 def _job(ids: list[int]) -> EnqueueData:
     # Calls and handlers have time limits of their own, and the database keeps the results.
     name = f"{len(ids)} event(s) from {ids[0]}"
-    return Queue.prepare_data(JOB, args=[ids], description=name, timeout=-1, result_ttl=0, failure_ttl=60)
+    return Queue.prepare_data(current().job, args=[ids], description=name, timeout=-1, result_ttl=0, failure_ttl=60)

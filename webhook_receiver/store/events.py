@@ -11,7 +11,8 @@ import sqlalchemy as sa
 from webhook_receiver.config import Source, settings
 from webhook_receiver.lib.text import digest, short
 from webhook_receiver.store import counts, naming, resources, waits
-from webhook_receiver.tables import DISCARDED, VISIBLE, Row, db, event_resources, events
+from webhook_receiver.store.database import engine
+from webhook_receiver.tables import DISCARDED, VISIBLE, Row, event_resources, events
 
 MAX_ID = 2**63 - 1
 SUMMARY = ("id", "provider", "source", "type", "key", "state", "attempts", "error", "received_at")
@@ -76,7 +77,7 @@ def page(filter: Filter, limit: int, before: Cursor | None = None) -> Sequence[R
     if before:
         query = query.where(events.c.received_at <= before[0])
         query = query.where((events.c.received_at < before[0]) | (events.c.id < before[1]))
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         return connection.execute(query.order_by(events.c.received_at.desc(), events.c.id.desc()).limit(limit)).all()
 
 
@@ -89,7 +90,7 @@ def pages(filter: Filter, size: int = 500) -> Iterator[Sequence[Row]]:
 
 def count(filter: Filter) -> int:
     query = sa.select(sa.func.count()).select_from(events).where(*filter.conditions())
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         return connection.scalar(query) or 0
 
 
@@ -99,7 +100,7 @@ def latest(source: Source) -> Row | None:
 
 def has_key(source: Source, key: str) -> bool:
     query = sa.select(events.c.id).where(events.c.digest == digest(source.provider, source.name, key))
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         return connection.scalar(query) is not None
 
 
@@ -107,18 +108,18 @@ def came_with_header(source: Source, type: str, since: datetime, value: str) -> 
     """Whether an event of this type, received since then, had a kept header with this value."""
     which = Filter(source.provider, source.name, type, since=since).conditions()
     query = sa.select(events.c.id).where(*which, events.c.origin.contains(json.dumps(value), autoescape=True))
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         return connection.scalar(query.limit(1)) is not None
 
 
 def oldest_pending() -> datetime | None:
     query = sa.select(events.c.received_at).where(events.c.state == "pending").order_by(events.c.received_at)
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         return connection.scalar(query.limit(1))
 
 
 def get(id: int) -> Row | None:
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         return connection.execute(sa.select(events).where(events.c.id == id, events.c.state != DISCARDED)).first()
 
 
@@ -126,7 +127,7 @@ def detail(id: int) -> dict[str, Any] | None:
     """Everything about one event."""
     if not (row := get(id)):
         return None
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         copies = resources.of_event(connection, id)
     shown = {copy.key: Shown(copy.key, copy.type, copy.id, copy.data, copy.has_file) for copy in copies}
     if row.history and (row.test or any(copy.serves_up_to is None for copy in copies)):
@@ -179,7 +180,7 @@ def _ids_naming(resource: str) -> list[int]:
     names = {resources.Name(provider, source, type, id) for provider, source in known_sources()}
     links = sa.select(event_resources.c.event_id).where(event_resources.c.resource_id == short(id))
     fields = sa.select(*events.c["id", "provider", "source", "type", "body"])
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         found = set(connection.scalars(links.where(event_resources.c.resource_key.in_([name.key for name in names]))))
         unfetched = (
             events.c.state.in_(["pending", "failed"]),

@@ -12,10 +12,11 @@ from datetime import timedelta
 from typing import Any
 
 import sqlalchemy as sa
-from flask import Flask, current_app
 
 from webhook_receiver.config import settings
-from webhook_receiver.contract.provider import Delivery, Provider
+from webhook_receiver.context import current, once_per_app
+from webhook_receiver.contract.provider import Provider
+from webhook_receiver.contract.values import Delivery
 from webhook_receiver.lib import times
 from webhook_receiver.lib.batcher import Batcher
 from webhook_receiver.lib.streams import MIB
@@ -34,9 +35,14 @@ class Unavailable(Exception):
     """The commit did not happen, or not in time."""
 
 
-def init_app(app: Flask) -> None:
-    app.extensions["intake"] = Batcher(app.app_context(), _write)
-    app.extensions["probe"] = Batcher(app.app_context(), _write_and_delete)
+class _Writers:
+    def __init__(self) -> None:
+        self.events = Batcher(current().app.app_context(), _write)
+        self.probes = Batcher(current().app.app_context(), _write_and_delete)
+        self.unstored_bytes = 0  # of the last delivery that could not be stored
+
+
+_writers = once_per_app(_Writers)
 
 
 def save(verdict: Verdict) -> list[int]:
@@ -45,7 +51,7 @@ def save(verdict: Verdict) -> list[int]:
         try:
             return _wait(_submit(verdict))
         except Unavailable:
-            current_app.extensions["unstored_bytes"] = min(len(verdict.delivery.body), MIB)
+            _writers().unstored_bytes = min(len(verdict.delivery.body), MIB)
             raise
     if verdict.delivery and not rejections.may_keep_unsigned(verdict.delivery):
         _submit(replace(verdict, delivery=replace(verdict.delivery, body=b"", headers={}), keep=False))
@@ -56,13 +62,12 @@ def save(verdict: Verdict) -> list[int]:
 
 def probe(size: int = 4096) -> None:
     """Raise Unavailable unless an event could be stored now: one as large as the last that could not."""
-    _wait(current_app.extensions["probe"].submit(size + current_app.extensions.get("unstored_bytes", 0)))
-    current_app.extensions["unstored_bytes"] = 0
+    _wait(_writers().probes.submit(size + _writers().unstored_bytes))
+    _writers().unstored_bytes = 0
 
 
 def _submit(verdict: Verdict) -> Future[list[int]]:
-    writer: Batcher[Verdict, list[int]] = current_app.extensions["intake"]
-    return writer.submit(verdict, unless_waiting=1000 if verdict.verified else 500)  # a flood leaves room
+    return _writers().events.submit(verdict, unless_waiting=1000 if verdict.verified else 500)  # a flood leaves room
 
 
 def _wait(future: Future[Any]) -> Any:

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from flask import Flask, current_app
 from redis import BlockingConnectionPool, Redis, RedisError
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from webhook_receiver.config import Settings, settings
+from webhook_receiver.context import once_per_app
 from webhook_receiver.lib import logs
 
 
@@ -18,10 +18,14 @@ class _RecentFailure(RedisError):
     pass
 
 
-def init_app(app: Flask, config: Settings) -> None:
-    # A short timeout, because a request waits for its dispatch and Redis may be frozen.
-    app.extensions["redis"] = connect(config, timeout=0.3)
-    app.extensions["redis_failed_at"] = app.extensions["redis_logged_at"] = float("-inf")
+class _Shared:
+    def __init__(self) -> None:
+        # A short timeout, because a request waits for its dispatch and Redis may be frozen.
+        self.client = connect(settings(), timeout=0.3)
+        self.failed_at = self.logged_at = float("-inf")
+
+
+shared = once_per_app(_Shared)
 
 
 def connect(config: Settings, timeout: float) -> Redis:
@@ -36,10 +40,9 @@ def connect(config: Settings, timeout: float) -> Redis:
 
 def redis() -> Redis:
     """The shared client. For a second after a failure this raises at once, sparing callers the timeout."""
-    if time.monotonic() - current_app.extensions["redis_failed_at"] < 1:
+    if time.monotonic() - shared().failed_at < 1:
         raise _RecentFailure("it failed a moment ago")
-    client: Redis = current_app.extensions["redis"]
-    return client
+    return shared().client
 
 
 @contextmanager
@@ -50,20 +53,21 @@ def unless_redis_is_down() -> Iterator[None]:
     except _RecentFailure:
         pass
     except RedisError as error:
-        now = current_app.extensions["redis_failed_at"] = time.monotonic()
-        if now - current_app.extensions["redis_logged_at"] > 60:
-            current_app.extensions["redis_logged_at"] = now
+        now = shared().failed_at = time.monotonic()
+        if now - shared().logged_at > 60:
+            shared().logged_at = now
             logs.warning("redis", problem=describe(error))
 
 
 def do_without() -> None:
     """For commands that are often run before any server is: they need not hear that Redis is down."""
-    current_app.extensions["redis_logged_at"] = float("inf")
+    shared().logged_at = float("inf")
 
 
 def describe(error: RedisError) -> str:
     if "CERTIFICATE_VERIFY_FAILED" in str(error):
         return "REDIS_URL has a certificate that cannot be verified; on Heroku, set REDIS_TLS_VERIFY=0."
     if settings().redis_socket:
-        return "REDIS_URL is not set, and the server that `receiver up` starts is not answering."
+        embedded = ", and the server that `receiver up` starts is not answering"
+        return f"REDIS_URL is not set{embedded if settings().standalone else ''}."
     return f"The server at REDIS_URL cannot be used: {settings().redact(str(error))}"

@@ -13,13 +13,15 @@ from limits import RateLimitItemPerSecond
 
 from webhook_receiver import rates
 from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import Delivery, Refusal, provider_of
+from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import digest
 from webhook_receiver.store import bulk, events
+from webhook_receiver.store.database import engine
 from webhook_receiver.store.verdict import Verdict
-from webhook_receiver.tables import Row, db, rejections
+from webhook_receiver.tables import Row, rejections
 
 UNSIGNED_ROWS = 500
 UNSIGNED_BYTES = 16 * MIB
@@ -49,22 +51,22 @@ def keep(connection: sa.Connection, verdicts: list[Verdict]) -> None:
 def recent(limit: int | None, before: int | None = None) -> Sequence[Row]:
     columns = [column for column in rejections.c if column.name not in ("body", "headers", "url")]
     query = sa.select(*columns).order_by(rejections.c.id.desc()).limit(limit)
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         return connection.execute(query.where(rejections.c.id < before) if before else query).all()
 
 
 def get(id: int) -> Row | None:
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         return connection.execute(sa.select(rejections).where(rejections.c.id == id)).first()
 
 
 def forget(ids: Sequence[int]) -> int:
-    with db.engine.begin() as connection:
+    with engine().begin() as connection:
         return connection.execute(sa.delete(rejections).where(rejections.c.id.in_(ids))).rowcount
 
 
 def unsigned() -> list[int]:
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         return list(connection.scalars(sa.select(rejections.c.id).where(~rejections.c.signed)))
 
 
@@ -78,7 +80,7 @@ def redact(id: int, body: bytes | None, signed: bool) -> None:
     """Replace its body. The fingerprint stays, so a repeat of the request is only counted."""
     values: dict[str, object] = {"body": body, "redacted": True, "signed": signed}
     values |= {} if body else {"headers": {}, "url": None, "size": 0}
-    with db.engine.begin() as connection:
+    with engine().begin() as connection:
         connection.execute(sa.update(rejections).where(rejections.c.id == id).values(values))
 
 
@@ -86,7 +88,7 @@ def only_refused() -> dict[Source, bool]:
     """Each source that has had no event since a signature failed to match, and whether it ever had one."""
     query = sa.select(*rejections.c["provider", "source"], sa.func.max(rejections.c.last_at))
     query = query.where(~rejections.c.signed, rejections.c.reason == "bad_signature")
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         rows = connection.execute(query.group_by(*rejections.c["provider", "source"])).all()
     refused = {source: at for *key, at in rows if (source := settings().sources.get(tuple(key)))}
     latest = {source: events.latest(source) for source in refused}

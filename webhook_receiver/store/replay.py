@@ -9,12 +9,14 @@ from functools import partial
 import sqlalchemy as sa
 
 from webhook_receiver.config import settings
-from webhook_receiver.contract.provider import Delivery, provider_of
+from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.contract.values import Delivery
 from webhook_receiver.lib import logs, times
 from webhook_receiver.store import counts
+from webhook_receiver.store.database import engine
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.store.events import Filter, lock
-from webhook_receiver.tables import DISCARDED, Row, db, event_resources, events
+from webhook_receiver.tables import DISCARDED, Row, event_resources, events
 
 BATCH = 500  # events in one transaction
 _AFRESH = {"error": None, "calls": None, "held": False, "paused_since": None, "pause_reason": None}
@@ -65,7 +67,7 @@ def _in_batches(what: str, filter: Filter, change: Callable[[sa.Connection, Filt
     done, last = list[int](), 0
     try:
         while True:
-            with db.engine.begin() as connection:
+            with engine().begin() as connection:
                 if not (ids := connection.scalars(matching.where(events.c.id > last)).all()):
                     return
                 rows = change(connection, Filter(ids=ids, state=filter.state))  # unless its state has changed since

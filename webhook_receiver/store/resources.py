@@ -13,8 +13,8 @@ from webhook_receiver.lib import times
 from webhook_receiver.lib.streams import LARGE
 from webhook_receiver.lib.text import digest
 from webhook_receiver.store import bulk
-from webhook_receiver.store.database import single_statement
-from webhook_receiver.tables import Row, db, event_resources, resources
+from webhook_receiver.store.database import engine, single_statement
+from webhook_receiver.tables import Row, event_resources, resources
 
 _DELETED = resources.c.deleted > resources.c.created
 _ERASED = resources.c.data.is_(None) & resources.c.as_of.is_not(None)
@@ -75,7 +75,7 @@ def look_up(*names: Name, only_small: bool = False) -> dict[str, Row]:
 
 
 def file(key: str) -> bytes | None:
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         return connection.scalar(sa.select(resources.c.file).where(resources.c.key == key))
 
 
@@ -89,7 +89,7 @@ def of_event(connection: sa.Connection, id: int) -> Sequence[Row]:
 
 def owned_by(owner: Name) -> list[Name]:
     query = sa.select(*resources.c["provider", "source", "type", "id"]).where(resources.c.owner == owner.key)
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         return [Name(*row) for row in connection.execute(query) if row.id]
 
 
@@ -123,7 +123,7 @@ def save(connection: sa.Connection, copies: Iterable[Copy], marks: Iterable[Mark
 def erase(names: Collection[Name]) -> None:
     """Store an empty copy of each, dated now. No fetch that is under way can then replace it."""
     empty = {"id": "", "data": None, "file": None, "as_of": times.now(), "owner": None, "serves_up_to": None}
-    with db.engine.begin() as connection:
+    with engine().begin() as connection:
         rows = [_row(name) | empty for name in sorted(names, key=lambda name: name.key)]
         bulk.insert(connection, resources, rows, _keeping_newest_copy)
         keys = [name.key for name in names]  # a deleted one takes no copy, and its id may be an email address

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 
 from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import Delivery, Incoming, Provider, Refusal
+from webhook_receiver.contract.provider import Provider
+from webhook_receiver.contract.values import Delivery, Incoming, Refusal
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.text import clip
 

@@ -10,7 +10,8 @@ from webhook_receiver import rates
 from webhook_receiver.config import Source, settings
 from webhook_receiver.lib import times
 from webhook_receiver.store import counts
-from webhook_receiver.tables import Row, db, events
+from webhook_receiver.store.database import engine
+from webhook_receiver.tables import Row, events
 
 
 class Wait(NamedTuple):
@@ -51,7 +52,7 @@ def _seconds_for(source: Source, up_to: Row | None = None) -> float | None:
     if up_to:
         line.append(sa.tuple_(events.c.due_at, events.c.id) <= (up_to.due_at, up_to.id))
     subjects = sa.func.count(sa.func.coalesce(events.c.subject, sa.cast(events.c.id, sa.Text)).distinct())
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         calls = connection.scalar(sa.select(subjects).where(*line, events.c.held == sa.true())) or 0
         free = connection.scalar(sa.select(sa.func.count()).where(*line, events.c.held == sa.false())) or 0
     estimates = []
@@ -80,6 +81,6 @@ def _first_about_its_subject(event: Row) -> Row | None:
         return None
     same = sa.select(events).filter_by(subject=event.subject, provider=event.provider, source=event.source).limit(1)
     ahead = events.c.due_at.is_not(None), sa.tuple_(events.c.due_at, events.c.id) < (event.due_at, event.id)
-    with db.engine.connect() as connection:
+    with engine().connect() as connection:
         claimed = connection.execute(same.where(events.c.lease_until.is_not(None))).first()
         return claimed or connection.execute(same.where(*ahead).order_by(events.c.due_at, events.c.id)).first()

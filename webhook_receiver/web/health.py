@@ -1,17 +1,14 @@
-"""/healthz: 200 while events can be stored, which is what a load balancer wants to know.
+"""A view for /healthz: 200 while events can be stored, which is what a load balancer wants to know.
 
 With ?strict=1 they must also be getting handled, which is what a monitor wants to know.
 """
 
-from flask import Blueprint, Response, jsonify, request
+from flask import Response, jsonify, request
 
 from webhook_receiver.store import intake
 from webhook_receiver.worker import liveness
 
-bp = Blueprint("health", __name__)
 
-
-@bp.get("/healthz")
 def healthz() -> tuple[Response, int]:
     try:
         intake.probe()

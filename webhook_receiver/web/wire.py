@@ -9,7 +9,8 @@ from typing import IO
 from flask import Response, after_this_request, jsonify, request
 
 from webhook_receiver.config import Source
-from webhook_receiver.contract.provider import Delivery, Provider, Refusal
+from webhook_receiver.contract.provider import Provider
+from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import logs, times
 from webhook_receiver.lib.streams import LARGE, MIB, read_bounded
 from webhook_receiver.store.verdict import SAFE_HEADERS, Verdict

@@ -13,9 +13,9 @@ import sqlalchemy as sa
 
 from webhook_receiver.config import Source, settings
 from webhook_receiver.lib import times
-from webhook_receiver.store.database import process_name, single_statement, take_turn
+from webhook_receiver.store.database import engine, process_name, single_statement, take_turn
 from webhook_receiver.store.dispatch import due_by
-from webhook_receiver.tables import Row, db, events
+from webhook_receiver.tables import Row, events
 
 _IDS: sa.BindParameter[list[int]] = sa.bindparam("ids", expanding=True)
 _TOKEN: sa.BindParameter[str] = sa.bindparam("token")
@@ -70,7 +70,7 @@ def taking(source: Source, ids: list[int]) -> Iterator[list[Row]]:
 
     After a fault that would only recur, the claim is left to lapse instead, so that it costs an attempt.
     """
-    with db.engine.begin() as connection:
+    with engine().begin() as connection:
         claimed = in_line_order(_take(connection, source, ids))
     try:
         yield claimed
@@ -82,12 +82,12 @@ def taking(source: Source, ids: list[int]) -> Iterator[list[Row]]:
 
 def renew(claimed: Sequence[Row]) -> None:
     ours = sa.select(events.c.id).where(events.c.id.in_(_IDS), _OURS).with_for_update(skip_locked=True, key_share=True)
-    with db.engine.begin() as connection:
+    with engine().begin() as connection:
         connection.execute(sa.update(events).where(events.c.id.in_(ours)).values(lease_until=lease_end()), _of(claimed))
 
 
 def give_back(claimed: Sequence[Row]) -> None:
-    with db.engine.begin() as connection:
+    with engine().begin() as connection:
         release(connection, claimed)
 
 

@@ -16,10 +16,10 @@ from webhook_receiver.lib import stop, times
 from webhook_receiver.lib.text import short
 from webhook_receiver.rates import Paused
 from webhook_receiver.store import bulk, counts, resources
-from webhook_receiver.store.database import single_statement, take_write_lock
+from webhook_receiver.store.database import engine, single_statement, take_write_lock
 from webhook_receiver.store.dispatch import MAX_EVENTS
 from webhook_receiver.store.resources import Copy
-from webhook_receiver.tables import Row, db, event_resources, events
+from webhook_receiver.tables import Row, event_resources, events
 from webhook_receiver.worker import claims, endings
 from webhook_receiver.worker.endings import Ending
 from webhook_receiver.worker.fetcher import Fetcher, Shared
@@ -37,7 +37,7 @@ def for_events(source: Source, claimed: list[Row], revisions: Revisions) -> list
     callers = [each.event for each in fetchers if each.needs != frozenset() and each.provider.resource_types]
     shared.look_up(name for event in callers for name in Fetcher(source, event, shared, frozenset()).run().all())
     in_threads(fetchers, MAX_EVENTS)  # all at once, so that an API that hangs costs one call's deadline
-    with db.engine.begin() as connection:
+    with engine().begin() as connection:
         ready, to_log = _set_aside(connection, save(connection, fetchers))
         gone = resources.gone(connection, {name.key for fetcher in ready for name in fetcher.found})
     for line in to_log:
@@ -69,7 +69,7 @@ def save(connection: sa.Connection, fetchers: Collection[Fetcher]) -> list[Fetch
 
 
 def _store_now(fetcher: Fetcher, copy: Copy) -> None:
-    with db.engine.begin() as connection:
+    with engine().begin() as connection:
         resources.save(connection, [copy] if _still_ours(connection, [fetcher]) else [], [])
 
 

@@ -12,7 +12,8 @@ from itertools import islice
 
 from webhook_receiver.api import Api, ApiError
 from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import Json, Ref, provider_of
+from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.contract.values import Json, Ref
 from webhook_receiver.handlers import Needs, Resource
 from webhook_receiver.lib import times
 from webhook_receiver.lib.streams import LARGE

@@ -9,9 +9,9 @@ from webhook_receiver.config import Source
 from webhook_receiver.handlers import needs_of
 from webhook_receiver.lib import times
 from webhook_receiver.store import counts
-from webhook_receiver.store.database import take_turn
+from webhook_receiver.store.database import engine, handlers_connection, take_turn
 from webhook_receiver.store.events import lock
-from webhook_receiver.tables import DISCARDED, Row, db, events
+from webhook_receiver.tables import DISCARDED, Row, events
 from webhook_receiver.worker import claims, fetch, handle
 from webhook_receiver.worker.fetcher import Fetcher, Shared
 from webhook_receiver.worker.keeper import Keeper
@@ -23,17 +23,17 @@ class Busy(Exception):
 
 def try_out(source: Source, event: Row) -> str:
     """Fetch afresh and run the handlers, then roll back. Nothing is stored, and any error is raised."""
-    with db.engine.connect() as connection:
+    with handlers_connection() as connection:
         connection.begin()
         return handle.run_handlers(connection, _fetched(source, event), trial=True).detail or ""
 
 
 def commit(source: Source, event: Row) -> str:
     """The same under a claim, and committed with the event's completion. After an error, the event is as it was."""
-    with _out_of_turn(source, event.id) as claimed, Keeper(source, [claimed]), db.engine.connect() as connection:
+    with _out_of_turn(source, event.id) as claimed, Keeper(source, [claimed]), handlers_connection() as connection:
         fetcher = _fetched(source, claimed)
-        with connection.begin():
-            fetch.save(connection, [fetcher])
+        with engine().begin() as own:
+            fetch.save(own, [fetcher])
         connection.begin()
         ending = handle.run_handlers(connection, fetcher)
         if handle.commit(connection, fetcher, ending) == "lapsed":
@@ -51,7 +51,7 @@ def _fetched(source: Source, event: Row) -> Fetcher:
 @contextmanager
 def _out_of_turn(source: Source, id: int) -> Iterator[Row]:
     """Claim one event, whatever its state and its place in line. If it is not settled, it is put back as it was."""
-    with db.engine.begin() as connection:
+    with engine().begin() as connection:
         was = _lock_if_free(connection, source, id)
         counts.add(connection, counts.moved(was.provider, was.source, was.state, "pending"))
         values = {"state": "pending", "step": "fetch", "due_at": None, "fresh_after": times.now()}
@@ -60,7 +60,7 @@ def _out_of_turn(source: Source, id: int) -> Iterator[Row]:
     try:
         yield claimed
     finally:
-        with db.engine.begin() as connection:
+        with engine().begin() as connection:
             undo = sa.update(events).filter_by(id=id, claim=claimed.claim, due_at=None)
             if connection.execute(undo.values({name: getattr(was, name) for name in values})).rowcount:
                 counts.add(connection, counts.moved(was.provider, was.source, "pending", was.state))

@@ -4,30 +4,22 @@ import inspect
 import json
 import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import sqlalchemy as sa
-from flask import current_app
 
+from webhook_receiver.context import current
 from webhook_receiver.handlers import Event, Handler, handlers_for, name_of
 from webhook_receiver.lib import times
-from webhook_receiver.store.database import while_locked
-from webhook_receiver.tables import attempt_connection, db
+from webhook_receiver.store.database import handlers_connection, while_locked
 from webhook_receiver.worker import endings, time_limit
 from webhook_receiver.worker.endings import Ending
 from webhook_receiver.worker.fetcher import Fetcher
-
-_ENDS_TRANSACTION = re.compile(r"\s*(COMMIT|END|ABORT|ROLLBACK(?!\s+TO))\b", re.IGNORECASE)
-_NOT_YOURS = (
-    "A handler may not commit, roll back or close the connection under db.session: its writes commit with the "
-    "event, exactly once. Use db.session.commit() and db.session.rollback()."
-)
+from webhook_receiver.worker.lending import NOT_YOURS, lent
 
 
 def attempt(fetcher: Fetcher, superseded: bool) -> str:
     """Returns the outcome."""
-    with while_locked(time_limit.restart), db.engine.connect() as connection:
+    with while_locked(time_limit.restart), handlers_connection() as connection:
         connection.begin()  # takes effect at the first statement, so a handler's outside calls hold nothing open
         try:
             if superseded:
@@ -40,7 +32,7 @@ def attempt(fetcher: Fetcher, superseded: bool) -> str:
             ending = Ending.of(error, "handle", fetcher.event)
             if not connection.closed:
                 connection.invalidate()  # rolls back, whatever state the handler left it in
-    with db.engine.connect() as connection:
+    with handlers_connection() as connection:
         return commit(connection, fetcher, ending)
 
 
@@ -53,13 +45,13 @@ def run_handlers(connection: sa.Connection, fetcher: Fetcher, trial: bool = Fals
     statements: list[str] = []
     if row.test:
         sa.event.listen(connection, "after_cursor_execute", lambda _, __, sql, *___: statements.append(sql))
-    with _lent(connection):
+    with lent(connection):
         for handler in handlers:
-            with current_app.app_context():  # gives each handler a fresh db.session
+            with current().app.app_context():  # gives each handler a fresh db.session
                 _call(handler, _as_handlers_see_it(fetcher))
                 if not (transaction and transaction.is_active) or connection.invalidated:
-                    raise RuntimeError(_NOT_YOURS)
-                db.session.commit()
+                    raise RuntimeError(NOT_YOURS)
+                current().db.session.commit()
     detail = f"Ran {', '.join(map(name_of, handlers))}." if handlers else "No handler matches this event."
     if row.test:
         connection.rollback()
@@ -107,25 +99,3 @@ def _call(handler: Handler, event: Event) -> None:
         result, dropped = handler(event), False
     if dropped or inspect.isawaitable(result) or inspect.isgenerator(result) or inspect.isasyncgen(result):
         raise TypeError(f"{name_of(handler)} was called but did not run: it is async, or a generator")
-
-
-@contextmanager
-def _lent(connection: sa.Connection) -> Iterator[None]:
-    """Lend the connection to db.session."""
-    token = attempt_connection.set(connection)
-    try:
-        yield
-    finally:
-        attempt_connection.reset(token)
-
-
-@sa.event.listens_for(sa.Engine, "commit")
-def _refuse_commit(connection: sa.Connection) -> None:
-    if connection is attempt_connection.get():
-        raise RuntimeError(_NOT_YOURS)
-
-
-@sa.event.listens_for(sa.Engine, "before_cursor_execute")
-def _refuse_it_in_sql(connection: sa.Connection, cursor: object, sql: str, *_: object) -> None:
-    if _ENDS_TRANSACTION.match(sql):
-        _refuse_commit(connection)

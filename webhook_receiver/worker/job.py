@@ -3,8 +3,8 @@
 import functools
 
 from flask import Flask, has_app_context
+from flask.cli import ScriptInfo
 
-from app import create_app
 from webhook_receiver.config import Source
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.tables import Row
@@ -43,4 +43,4 @@ def _fetch_and_handle(source: Source, claimed: list[Row]) -> list[int]:
 
 @functools.cache
 def _app() -> Flask:
-    return create_app()
+    return ScriptInfo(set_debug_flag=False).load_app()  # as the `flask` command finds it: FLASK_APP, or ./wsgi.py

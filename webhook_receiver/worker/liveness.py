@@ -12,14 +12,14 @@ from rq.suspension import is_suspended
 from rq.utils import get_version, utcparse
 
 from webhook_receiver.config import settings
-from webhook_receiver.store.dispatch import queue
+from webhook_receiver.store.dispatch import queue, queue_name
 from webhook_receiver.store.redis import redis, unless_redis_is_down
 
 BEAT, SILENCE = 6, 10  # seconds between an idle process's heartbeats, and before it no longer counts
 
 
 def queue_names() -> list[str]:
-    return [*(source.queue_name for source in settings().sources.values()), "default"]
+    return [*map(queue_name, settings().sources.values()), queue_name()]
 
 
 def workers() -> int | None:
@@ -30,7 +30,7 @@ def workers() -> int | None:
         keys, pipeline = SimpleWorker.all_keys(redis()), redis().pipeline(transaction=False)
         for key in keys:
             pipeline.hmget(key, ["last_heartbeat", "queues"])
-        ours, pools = set(queue_names()[:-1] or ["default"]), set()
+        ours, pools = set(queue_names()[:-1] or queue_names()), set()
         for key, (beat, queues) in zip(keys, pipeline.execute(), strict=True):
             alive = beat and time.time() - utcparse(beat.decode()).timestamp() < SILENCE
             if alive and queues and ours & set(queues.decode().split(",")):

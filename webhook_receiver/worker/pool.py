@@ -18,9 +18,10 @@ from rq.worker_pool import ForkProcess, WorkerData, WorkerPool
 from webhook_receiver.config import settings
 from webhook_receiver.lib import logs, stop
 from webhook_receiver.store import counts
-from webhook_receiver.store.database import describe, process_name, while_locked
+from webhook_receiver.store.database import describe, disconnect, process_name, while_locked
+from webhook_receiver.store.dispatch import queue
 from webhook_receiver.store.redis import redis, unless_redis_is_down
-from webhook_receiver.tables import db, events
+from webhook_receiver.tables import events
 from webhook_receiver.worker import liveness, process, retention, sweep
 from webhook_receiver.worker.turns import Seats
 
@@ -35,7 +36,7 @@ class Pool(WorkerPool):
         self.seats, self.seat_of = Seats(processes, self.names), dict[str, int]()
         self.dead: list[BaseProcess] = []
         # For the user's own delayed jobs. Retries of events are timed by the database, which cannot lose them.
-        self.scheduler = RQScheduler(["default"], redis(), logging_level=logging.ERROR, serializer=JSONSerializer)
+        self.scheduler = RQScheduler([queue().name], redis(), logging_level=logging.ERROR, serializer=JSONSerializer)
         self._next: dict[str, float] = {}
 
     def run(self) -> None:
@@ -53,7 +54,7 @@ class Pool(WorkerPool):
         self._stop()
 
     def start_worker(self, *arguments: Any, **options: Any) -> None:
-        db.engine.dispose()  # a connection must not cross a fork
+        disconnect()  # a connection must not cross a fork
         signal.pthread_sigmask(signal.SIG_BLOCK, stop.SIGNALS)  # until the child has handlers of its own
         super().start_worker(*arguments, **options)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, stop.SIGNALS)

@@ -23,6 +23,7 @@ from webhook_receiver.lib import logs, stop
 from webhook_receiver.lib.streams import return_large_blocks
 from webhook_receiver.store import redis
 from webhook_receiver.store.database import describe, process_name
+from webhook_receiver.store.dispatch import queue_name
 from webhook_receiver.worker import liveness, turns
 
 
@@ -101,7 +102,7 @@ def _worker(names: list[str], connection: Redis) -> Worker:
 
 
 def _report(job: Job, kind: type[BaseException], error: BaseException, trace: TracebackType) -> None:
-    if job.origin != "default" and isinstance(error, SQLAlchemyError):  # the sweep will queue it again
+    if job.origin != queue_name() and isinstance(error, SQLAlchemyError):  # the sweep will queue it again
         logs.warning("job", queue=job.origin, problem=describe(error))
         time.sleep(1)
     else:

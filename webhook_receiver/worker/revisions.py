@@ -6,16 +6,19 @@ from collections.abc import Sequence
 import sqlalchemy as sa
 
 from webhook_receiver.store.database import single_statement
-from webhook_receiver.tables import Row
+from webhook_receiver.tables import Row, events
 
 # A finished event with no error was either handled, or superseded by a revision higher still.
-_HIGHEST = sa.text("""
-SELECT id, (
-    SELECT other.revision FROM events AS other
-    WHERE other.subject = event.subject AND other.provider = event.provider AND other.source = event.source
-      AND other.revision IS NOT NULL AND other.step IS NULL AND other.error IS NULL
-    ORDER BY other.revision DESC LIMIT 1
-) FROM events AS event WHERE id IN :ids""").bindparams(sa.bindparam("ids", expanding=True))
+_other = events.alias()
+_HIGHEST = sa.select(
+    events.c.id,
+    sa.select(_other.c.revision)
+    .where(*(_other.c[name] == events.c[name] for name in ("subject", "provider", "source")))
+    .where(_other.c.revision.is_not(None), _other.c.step.is_(None), _other.c.error.is_(None))
+    .order_by(_other.c.revision.desc())
+    .limit(1)
+    .scalar_subquery(),
+).where(events.c.id.in_(sa.bindparam("ids", expanding=True)))
 
 
 class Revisions:

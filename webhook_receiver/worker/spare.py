@@ -14,8 +14,8 @@ from flask.ctx import AppContext
 from webhook_receiver import rates
 from webhook_receiver.config import Source
 from webhook_receiver.lib import logs, stop
-from webhook_receiver.store.database import describe
-from webhook_receiver.tables import db, events
+from webhook_receiver.store.database import describe, engine
+from webhook_receiver.tables import events
 from webhook_receiver.worker import fetch
 from webhook_receiver.worker.fetcher import Fetcher
 
@@ -44,12 +44,12 @@ def _fetch(context: AppContext, source: Source, ids: list[int]) -> None:
         if stop.asked or rates.current_pause(source) or rates.current_pause(source, spare=True):
             return
         try:
-            with db.engine.connect() as connection:
+            with engine().connect() as connection:
                 rows = connection.execute(sa.select(events).where(events.c.id.in_(ids))).all()
             shared, done = fetch.start_sharing(), [row for row in rows if row.state == "done" and not row.test]
             fetchers = [Fetcher(source, row, shared, None, spare=True) for row in done]
             fetch.in_threads(fetchers, THREADS)
-            with db.engine.begin() as connection:
+            with engine().begin() as connection:
                 fetch.save(connection, fetchers)
         except sa.exc.SQLAlchemyError as error:
             logs.warning("spare", source=source, problem=describe(error))

@@ -4,11 +4,11 @@ import sqlalchemy as sa
 
 from webhook_receiver.config import settings
 from webhook_receiver.lib import times
-from webhook_receiver.store.database import end_transactions, single_statement
-from webhook_receiver.store.dispatch import dispatch, queue
+from webhook_receiver.store.database import end_transactions, engine, single_statement
+from webhook_receiver.store.dispatch import dispatch, queue, queue_name
 from webhook_receiver.store.events import lock
 from webhook_receiver.store.redis import unless_redis_is_down
-from webhook_receiver.tables import db, events
+from webhook_receiver.tables import events
 from webhook_receiver.worker import claims, endings
 from webhook_receiver.worker.endings import Ending
 
@@ -24,7 +24,7 @@ def dispatch_due() -> None:
         firsts = connection.execute(sa.select(*each)).one()
     with unless_redis_is_down():
         for source, first in zip(sources, firsts, strict=True):
-            if first and queue(source.queue_name).is_empty():  # otherwise the end of its next job will dispatch
+            if first and queue(queue_name(source)).is_empty():  # otherwise the end of its next job will dispatch
                 dispatch(source)
 
 
@@ -35,13 +35,13 @@ def sweep() -> None:
 def recover(whose: sa.ColumnElement[bool], cause: str) -> None:
     """Take claims back. The event whose turn it was loses an attempt, since it may be the cause."""
     abandoned = events.c.lease_until.is_not(None) & whose
-    with db.engine.begin() as connection:
+    with engine().begin() as connection:
         tokens = set(connection.scalars(sa.select(events.c.claim).where(abandoned)))
         for process in {token.partition(":")[0] for token in tokens}:
             end_transactions(connection, process)
     for token in tokens:
         ending = Ending("error", error=cause)
-        with db.engine.begin() as connection:
+        with engine().begin() as connection:
             # This misses any that their worker has since renewed.
             if not (found := claims.in_line_order(lock(connection, [abandoned, events.c.claim == token], events.c))):
                 continue
@@ -53,6 +53,6 @@ def recover(whose: sa.ColumnElement[bool], cause: str) -> None:
 def hasten_refused() -> None:
     """A restart is how a credential gets corrected, so what an API refused is tried at once, for no attempt."""
     refused = events.c.state == "pending", events.c.error.like("% answered 40_; check % and API_URL")
-    with db.engine.begin() as connection:
+    with engine().begin() as connection:
         again = sa.update(events).where(*refused, events.c.due_at > times.now(), events.c.attempts > 0)
         connection.execute(again.values(due_at=times.now(), attempts=events.c.attempts - 1))

@@ -6,11 +6,9 @@ from multiprocessing.sharedctypes import RawArray
 from redis import Redis
 from rq import Queue
 
-_RESTING, _QUEUED = "receiver:resting", "receiver:queued"  # a time for each queue
+from webhook_receiver.store.dispatch import QUEUED
 
-
-def note_queued(name: str, redis: Redis) -> None:
-    redis.hset(_QUEUED, name, str(time.time()))
+_RESTING = "receiver:resting"  # a time for each queue
 
 
 def note_served(queue: Queue, seconds: float, rivals: int) -> None:
@@ -22,7 +20,7 @@ def in_order(queues: list[Queue], redis: Redis) -> list[Queue]:
     """Among those that have rested, the latest to get a job is first: an API that hung would have shown by now."""
     pipeline = redis.pipeline(transaction=False)
     pipeline.hgetall(_RESTING)
-    pipeline.hgetall(_QUEUED)
+    pipeline.hgetall(QUEUED)
     resting, queued = ({name.decode(): float(at) for name, at in times.items()} for times in pipeline.execute())
     now = time.time()
     return sorted(queues, key=lambda queue: (max(resting.get(queue.name, 0), now), -queued.get(queue.name, 0)))

@@ -22,21 +22,21 @@ from uuid import uuid4
 
 from flask import Blueprint, Response, request
 
-from webhook_receiver import inbox
-from webhook_receiver.api import url_of
-from webhook_receiver.config import Source
-from webhook_receiver.contract.provider import (
+from webhook_receiver import (
     Change,
     Delivery,
+    Env,
     Incoming,
     Json,
     Provider,
     Ref,
     Resources,
+    Source,
     find_source,
+    inbox,
     required,
+    url_of,
 )
-from webhook_receiver.lib.env import Env
 from webhook_receiver.lib.strict_json import dig, dig_text
 from webhook_receiver.lib.text import digest
 

@@ -5,16 +5,12 @@ from itertools import count
 
 import click
 
-from app.providers.amiqus import happened_at, provider
-from webhook_receiver.cli import common
-from webhook_receiver.commands.account import Account, dry_run_option, events_option, objects
-from webhook_receiver.commands.subscribing import Step, Webhooks, carry_out, differences
-from webhook_receiver.config import Source
-from webhook_receiver.contract.provider import Json
+from webhook_receiver import Json, Source, commands
+from webhook_receiver.commands import Account, Found, Step, Webhooks, carry_out, differences, objects
 from webhook_receiver.lib import times
 from webhook_receiver.lib.strict_json import dig, dig_text
-from webhook_receiver.recovery.backfill import Found
-from webhook_receiver.store import events as stored
+
+from . import happened_at, provider
 
 DELIVERY_ID = "x-aqid-delivery-id"
 group = click.Group("amiqus", help="Register webhooks with Amiqus, and catch up on missed events.")
@@ -28,10 +24,10 @@ webhooks.add_commands(group, partial(Account, provider))
 
 @group.command()
 @click.argument("url")
-@events_option("*")
-@common.source_option
-@dry_run_option
-@common.with_app
+@commands.events_option("*")
+@commands.source_option
+@commands.dry_run_option
+@commands.with_app
 def subscribe(url: str, events: tuple[str, ...], name: str, dry_run: bool) -> None:
     """Have Amiqus post to URL. If it does already, that webhook is updated and switched on."""
     account = Account(provider, name, dry_run)
@@ -53,9 +49,9 @@ def subscribe(url: str, events: tuple[str, ...], name: str, dry_run: bool) -> No
 
 @group.command()
 @click.option("--webhook", "ids", multiple=True, help="A webhook's id.  [default: those with this source's secret]")
-@click.option("--since", callback=common.parse_since, help="Everything from this age or time on, as after a restore.")
-@common.source_option
-@common.with_app
+@click.option("--since", callback=commands.parse_since, help="Everything from this age or time on, as after a restore.")
+@commands.source_option
+@commands.with_app
 def backfill(ids: tuple[str, ...], since: datetime | None, name: str) -> None:
     """Store the events in Amiqus's delivery log that were never answered with 2xx."""
     account = Account(provider, name)
@@ -96,11 +92,11 @@ def _as_sent(entry: Json, hook: Json) -> Found:
 def _stored_without_delivery_id(source: Source, entry: Json, found: Found) -> bool:
     """Events from before migration 0003 have no second key, so look for their header, or the log's own uuid."""
     uuid, type, at = dig_text(entry, "request", "body", "uuid"), dig_text(entry, "event"), found.happened_at
-    if uuid and stored.has_key(source, uuid):
+    if uuid and commands.has_key(source, uuid):
         return True
     id = found.headers[DELIVERY_ID]
     return bool(
-        id and type and at and at.year > 2000 and stored.came_with_header(source, type, at - timedelta(hours=1), id)
+        id and type and at and at.year > 2000 and commands.came_with_header(source, type, at - timedelta(hours=1), id)
     )
 
 

@@ -9,11 +9,12 @@ from datetime import datetime
 from flask import Blueprint, request
 from flask.typing import ResponseReturnValue
 
-from app.providers.amiqus import happened_at
-from webhook_receiver.contract.provider import Json
+from webhook_receiver import Json
 from webhook_receiver.lib.strict_json import dig, dig_text
 from webhook_receiver.lib.times import iso
-from webhook_receiver.sandbox.control import EPOCH, happened, has_bearer, person, state, trouble, unsubscribe
+from webhook_receiver.sandbox import EPOCH, happened, has_bearer, person, state, trouble, unsubscribe
+
+from . import happened_at
 
 bp = Blueprint("amiqus", __name__)
 API_PATH = "/api/v2"

@@ -19,10 +19,20 @@ from typing import Any, Literal
 
 from flask import Blueprint, Response
 
-from webhook_receiver import inbox
-from webhook_receiver.api import Api, url_of
-from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import Delivery, Incoming, Json, Provider, Resources, find_source, required
+from webhook_receiver import (
+    Api,
+    Delivery,
+    Incoming,
+    Json,
+    Provider,
+    Resources,
+    Source,
+    find_source,
+    inbox,
+    required,
+    settings,
+    url_of,
+)
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.strict_json import dig, dig_text
 from webhook_receiver.lib.text import encode

@@ -2,11 +2,11 @@ from functools import partial
 
 import click
 
-from app.providers.chameleon import provider
-from webhook_receiver.cli import common
-from webhook_receiver.commands.account import Account, dry_run_option, events_option, objects
-from webhook_receiver.commands.subscribing import Step, Webhooks, carry_out
+from webhook_receiver import commands
+from webhook_receiver.commands import Account, Step, Webhooks, carry_out, objects
 from webhook_receiver.lib.strict_json import dig
+
+from . import provider
 
 group = click.Group("chameleon", help="Register webhooks with Chameleon.")
 USUAL_TOPICS = ("response.finished", "tour.started", "tour.completed", "tour.exited", "survey.completed")
@@ -21,10 +21,10 @@ webhooks.add_commands(group, partial(Account, provider))
 
 @group.command()
 @click.argument("url")
-@events_option(", ".join(USUAL_TOPICS))
-@common.source_option
-@dry_run_option
-@common.with_app
+@commands.events_option(", ".join(USUAL_TOPICS))
+@commands.source_option
+@commands.dry_run_option
+@commands.with_app
 def subscribe(url: str, events: tuple[str, ...], name: str, dry_run: bool) -> None:
     """Have Chameleon post to URL, unless it does already."""
     account = Account(provider, name, dry_run)

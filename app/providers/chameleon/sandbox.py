@@ -6,9 +6,9 @@ from datetime import datetime
 from flask import Blueprint, request
 from flask.typing import ResponseReturnValue
 
-from webhook_receiver.contract.provider import Json
+from webhook_receiver import Json
 from webhook_receiver.lib.times import iso
-from webhook_receiver.sandbox.control import EPOCH, is_token, person, pick, state, trouble, unsubscribe
+from webhook_receiver.sandbox import EPOCH, is_token, person, pick, state, trouble, unsubscribe
 
 bp = Blueprint("chameleon", __name__)
 TIMES = [("sent_at",)]

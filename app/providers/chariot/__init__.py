@@ -19,10 +19,18 @@ from typing import Any
 
 from flask import Blueprint, Response
 
-from webhook_receiver import inbox
-from webhook_receiver.api import ApiError, url_of
-from webhook_receiver.config import Source
-from webhook_receiver.contract.provider import Delivery, Incoming, Provider, Resources, find_source, required
+from webhook_receiver import (
+    ApiError,
+    Delivery,
+    Incoming,
+    Provider,
+    Resources,
+    Source,
+    find_source,
+    inbox,
+    required,
+    url_of,
+)
 from webhook_receiver.lib.strict_json import dig_text
 from webhook_receiver.lib.text import encode
 from webhook_receiver.lib.times import iso

@@ -4,13 +4,12 @@ from functools import partial
 
 import click
 
-from app.providers.chariot import CATEGORIES, provider
-from webhook_receiver.cli import common
-from webhook_receiver.commands.account import Account, dry_run_option, events_option, objects
-from webhook_receiver.commands.subscribing import Step, Webhooks, carry_out
-from webhook_receiver.contract.provider import Json
+from webhook_receiver import Json, commands
+from webhook_receiver.commands import Account, Step, Webhooks, carry_out, objects, say
 from webhook_receiver.lib import times
 from webhook_receiver.lib.strict_json import dig, dig_text
+
+from . import CATEGORIES, provider
 
 group = click.Group("chariot", help="Register webhooks with Chariot, and catch up on missed events.")
 PATH, USUAL = ("v1", "event_subscriptions"), CATEGORIES[:4]
@@ -25,11 +24,11 @@ webhooks.add_commands(group, partial(Account, provider))
 
 @group.command()
 @click.argument("url")
-@events_option("those that URL has, or else the four for grants; * for all")
+@commands.events_option("those that URL has, or else the four for grants; * for all")
 @click.option("--rotate", is_flag=True, help="Make each again with today's secret, then remove the old one.")
-@common.source_option
-@dry_run_option
-@common.with_app
+@commands.source_option
+@commands.dry_run_option
+@commands.with_app
 def subscribe(url: str, events: tuple[str, ...], rotate: bool, name: str, dry_run: bool) -> None:
     """Have Chariot post to URL: one subscription for each category that has none.
 
@@ -48,7 +47,7 @@ def subscribe(url: str, events: tuple[str, ...], rotate: bool, name: str, dry_ru
     secret, steps = account.secret or secrets.token_hex(24), []
     for category in wanted:
         if category not in CATEGORIES:
-            common.say(f"Note: {common.one_line(category)} is not among Chariot's usual categories.", err=True)
+            say(f"Note: {commands.one_line(category)} is not among Chariot's usual categories.", err=True)
         own = [item for item in live if item["category"] == category]
         if rotate or not own:  # the new one first, so that there is no gap
             body = {"url": url, "category": category, "signing_secret": secret}
@@ -70,8 +69,8 @@ def subscribe(url: str, events: tuple[str, ...], rotate: bool, name: str, dry_ru
 
 
 @group.command()
-@common.source_option
-@common.with_app
+@commands.source_option
+@commands.with_app
 def backfill(name: str) -> None:
     """Store the events in Chariot's 30-day list that are not stored here.
 

@@ -7,11 +7,12 @@ from http import HTTPStatus
 from flask import Blueprint, request
 from flask.typing import ResponseReturnValue
 
-from app.providers.chariot import CATEGORIES
-from webhook_receiver.contract.provider import Json
+from webhook_receiver import Json
 from webhook_receiver.lib.strict_json import dig
 from webhook_receiver.lib.times import iso
-from webhook_receiver.sandbox.control import EPOCH, happened, has_bearer, person, pick, state, trouble
+from webhook_receiver.sandbox import EPOCH, happened, has_bearer, person, pick, state, trouble
+
+from . import CATEGORIES
 
 bp = Blueprint("chariot", __name__)
 TYPES = (*CATEGORIES, "donation.deleted", "connection.revoked")

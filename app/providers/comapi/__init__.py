@@ -20,20 +20,20 @@ from typing import Any
 
 from flask import Blueprint, Response
 
-from webhook_receiver import inbox
-from webhook_receiver.api import url_of
-from webhook_receiver.config import Source
-from webhook_receiver.contract.provider import (
+from webhook_receiver import (
     Change,
     Delivery,
+    Env,
     Incoming,
     Provider,
     Ref,
     Resources,
+    Source,
     find_source,
+    inbox,
     required,
+    url_of,
 )
-from webhook_receiver.lib.env import Env
 from webhook_receiver.lib.strict_json import dig, dig_text
 from webhook_receiver.lib.text import path_segment
 

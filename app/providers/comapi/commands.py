@@ -3,12 +3,10 @@ from dataclasses import replace
 
 import click
 
-from app.providers.comapi import API_SPACE, STATUSES, filters_of, in_space, provider
-from webhook_receiver.api import ApiError
-from webhook_receiver.cli import common
-from webhook_receiver.commands.account import Account, dry_run_option, events_option, objects
-from webhook_receiver.commands.subscribing import Step, Webhooks, carry_out, differences
-from webhook_receiver.contract.provider import Json
+from webhook_receiver import ApiError, Json, commands
+from webhook_receiver.commands import Account, Step, Webhooks, carry_out, differences, objects, say
+
+from . import API_SPACE, STATUSES, filters_of, in_space, provider
 
 group = click.Group("comapi", help="Register webhooks with Comapi or Dotdigital.")
 space_option = click.option(
@@ -18,7 +16,7 @@ space_option = click.option(
 
 @group.command()
 @click.argument("url")
-@events_option("the five message statuses, and message.inbound")
+@commands.events_option("the five message statuses, and message.inbound")
 @click.option(
     "--filter",
     "filters",
@@ -29,9 +27,9 @@ space_option = click.option(
 @click.option("--batch-size", type=click.IntRange(1, 500), help="1 for single events.  [default: 100]")
 @click.option("--batch-timeout", type=click.IntRange(1, 60), help="Seconds.  [default: 5]")
 @space_option
-@common.source_option
-@dry_run_option
-@common.with_app
+@commands.source_option
+@commands.dry_run_option
+@commands.with_app
 def subscribe(
     url: str,
     events: tuple[str, ...],
@@ -72,8 +70,8 @@ def subscribe(
 
 @group.command("events")
 @space_option
-@common.source_option
-@common.with_app
+@commands.source_option
+@commands.with_app
 def available_events(space: str | None, name: str) -> None:
     """List the events that can be subscribed to, with their filters."""
     rows = [
@@ -84,13 +82,13 @@ def available_events(space: str | None, name: str) -> None:
         }
         for event in objects(_account(name, space).get("webhooks", "availableevents"))
     ]
-    common.print_table(rows, "The API lists no events.")
+    commands.print_table(rows, "The API lists no events.")
 
 
 def _account(name: str, space: str | None, dry_run: bool = False) -> Account:
     account = Account(provider, name, dry_run)
     account.source = in_space(account.source, space)
-    account.source = replace(account.source, api_url=common.api_url_from_last_event(account.source))
+    account.source = replace(account.source, api_url=commands.api_url_from_last_event(account.source))
     if API_SPACE in account.source.api_url and not dry_run:
         raise click.UsageError(f"Give --api-space, or set {account.source.prefix}API_URL to a Dotdigital host.")
     return account
@@ -107,7 +105,7 @@ def _read(account: Account) -> list[Json]:
         if error.status != 404:
             raise
         causes = f"{account.source.prefix}API_URL or the API space is wrong, or that the account has no webhooks"
-        raise _NotFound(common.one_line(f"{error}. That may mean that {causes}.", 1000)) from None
+        raise _NotFound(commands.one_line(f"{error}. That may mean that {causes}.", 1000)) from None
 
 
 def _row(hook: Json) -> Json:
@@ -138,7 +136,7 @@ def _subscriptions(events: tuple[str, ...], filters: tuple[str, ...], hook: Json
         if not (name and equals and matching):
             raise click.BadParameter(f"{text!r} is not NAME=VALUE, or fits none of the events", param_hint="--filter")
         if not only and (others := [str(each.get("type")) for each in chosen if each not in matching]):
-            common.say(f"Note: {name} is not a filter for {', '.join(others)}.", err=True)
+            say(f"Note: {name} is not a filter for {', '.join(others)}.", err=True)
         for each in matching:
             staying = [f for f in each.get("filters") or [] if f.get("name") != name or (id(each), name) in given]
             each["filters"] = staying + ([{"name": name, "value": value}] if value else [])

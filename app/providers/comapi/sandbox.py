@@ -7,11 +7,12 @@ from datetime import datetime
 from flask import Blueprint, request
 from flask.typing import ResponseReturnValue
 
-from app.providers.comapi import STATUSES, filters_of
-from webhook_receiver.contract.provider import Json
+from webhook_receiver import Json
 from webhook_receiver.lib.strict_json import dig
 from webhook_receiver.lib.times import iso
-from webhook_receiver.sandbox.control import EPOCH, happened, has_bearer, is_token, person, state, trouble, unsubscribe
+from webhook_receiver.sandbox import EPOCH, happened, has_bearer, is_token, person, state, trouble, unsubscribe
+
+from . import STATUSES, filters_of
 
 bp, api = Blueprint("comapi", __name__), Blueprint("api", __name__)
 API_PATH = "/apispaces/{apiSpaceId}"

@@ -29,10 +29,7 @@ from uuid import uuid4
 
 from flask import Blueprint, Response
 
-from webhook_receiver import inbox
-from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import Delivery, Incoming, Json, Provider, Refusal, Resources
-from webhook_receiver.lib.env import Env
+from webhook_receiver import Delivery, Env, Incoming, Json, Provider, Refusal, Resources, Source, inbox, settings
 from webhook_receiver.lib.strict_json import dig, dig_text
 from webhook_receiver.lib.text import digest, words
 

@@ -5,12 +5,11 @@ import uuid
 
 import click
 
-from app.providers.linked2 import NAME, provider
-from webhook_receiver.cli import common
-from webhook_receiver.cli.common import say, source_name
-from webhook_receiver.config import settings
+from webhook_receiver import commands, settings
+from webhook_receiver.commands import say
 from webhook_receiver.lib import local
-from webhook_receiver.sources import prefix_of
+
+from . import NAME, provider
 
 group = click.Group("linked2", help="Make Linked2 pipelines.")
 HEADER_SETS = {
@@ -26,7 +25,7 @@ HEADER_SETS = {
 @click.option("--test-mode", is_flag=True, help="Roll back what handlers write.")
 @click.option("--url", help="The receiver's public address.  [default: this machine's]")
 @click.option("--source", "name", help="The pipeline's name here.  [default: default, or the first that is free]")
-@common.with_app
+@commands.with_app
 def onboard(
     client: str, customer: str | None, headers: str | None, test_mode: bool, url: str | None, name: str | None
 ) -> None:
@@ -37,7 +36,7 @@ def onboard(
         raise click.BadParameter("use letters, digits and _ - . ~", param_hint="--customer")
     taken = {source.name for source in settings().sources.values() if source.provider == provider.name}
     free = (each for each in ("default", *(f"pipeline{n}" for n in range(2, len(taken) + 3))) if each not in taken)
-    if (name := source_name(name or next(free))) in taken:
+    if (name := commands.source_name(name or next(free))) in taken:
         raise click.ClickException(f"The pipeline {name} exists already. Name a new one with --source.")
     values = {"CLIENT": client, "ID": uuid.uuid4(), "SECRET": base64.b64encode(secrets.token_bytes(32)).decode()}
     values |= {"CUSTOMER": customer, "TEST_MODE": int(test_mode)}
@@ -45,5 +44,9 @@ def onboard(
     values |= dict(zip(names, HEADER_SETS.get(headers or "", ()), strict=False))
     address = (url or local.url(settings().environ, settings().instance_path)).rstrip("/")
     say("# Add these settings and restart. Then give the sender the secret and this URL:")
-    say(f"# {common.one_line(address)}/api/webhooks/incoming/{client}/{values['ID']}")
-    say("\n".join(f"{prefix_of(provider, name)}{setting}={value}" for setting, value in values.items() if value))
+    say(f"# {commands.one_line(address)}/api/webhooks/incoming/{client}/{values['ID']}")
+    say(
+        "\n".join(
+            f"{commands.prefix_of(provider, name)}{setting}={value}" for setting, value in values.items() if value
+        )
+    )

@@ -5,8 +5,8 @@ from datetime import datetime
 from flask import Blueprint
 from flask.typing import ResponseReturnValue
 
-from webhook_receiver.contract.provider import Json
-from webhook_receiver.sandbox.control import has_bearer, person, pick, trouble
+from webhook_receiver import Json
+from webhook_receiver.sandbox import has_bearer, person, pick, trouble
 
 bp = Blueprint("linked2", __name__)
 TYPES = ("orders/create", "orders/update", "orders/delete", "customer/created", "customer/updated", "customer/deleted")

@@ -15,10 +15,7 @@ from typing import Any
 
 from flask import Blueprint, Response
 
-from webhook_receiver import inbox
-from webhook_receiver.config import Source
-from webhook_receiver.contract.provider import Delivery, Incoming, Json, Provider, find_source, required
-from webhook_receiver.lib.env import Env
+from webhook_receiver import Delivery, Env, Incoming, Json, Provider, Source, find_source, inbox, required
 from webhook_receiver.lib.text import digest, encode
 from webhook_receiver.lib.times import from_unix, iso
 

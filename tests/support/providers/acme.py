@@ -4,7 +4,8 @@ import os
 import signal
 
 from webhook_receiver.api import url_of
-from webhook_receiver.contract.provider import Change, Incoming, Provider, required
+from webhook_receiver.contract.provider import Provider
+from webhook_receiver.contract.values import Change, Incoming, required
 from webhook_receiver.lib import times
 from webhook_receiver.lib.strict_json import dig, dig_text
 

@@ -1,7 +1,8 @@
 """A batch inside an object, with times in Unix seconds. While METERS_BROKEN is set, it has bugs."""
 
 from webhook_receiver.config import settings
-from webhook_receiver.contract.provider import Incoming, Provider, Refusal, required
+from webhook_receiver.contract.provider import Provider
+from webhook_receiver.contract.values import Incoming, Refusal, required
 from webhook_receiver.lib.strict_json import dig
 from webhook_receiver.lib.times import from_unix
 
