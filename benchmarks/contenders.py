@@ -11,8 +11,8 @@ from pathlib import Path
 
 from app import db
 from app.providers.comapi import sandbox as comapi
+from tests.app.stack import AppStack
 from tests.support.servers import wait_for
-from tests.support.stack import Stack
 from webhook_receiver.lib import http, times
 
 SECRET = "a signing secret for the benchmark"
@@ -37,7 +37,7 @@ class Product:
     def __init__(self, folder, database_url, api):
         settings = {"COMAPI_SECRET": SECRET, "COMAPI_API_URL": api, "COMAPI_API_TOKEN": "token", "COMAPI_API_RATE": 0}
         settings |= {"BENCH_SECRET": SECRET, "BENCH_API": api, "HANDLERS": "benchmarks.handlers"}
-        self.stack = Stack(folder, database_url, **settings)
+        self.stack = AppStack(folder, database_url, **settings)
         self.web = self.start_web()
 
     def start_web(self):

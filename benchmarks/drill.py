@@ -16,9 +16,10 @@ from itertools import cycle
 
 import sqlalchemy as sa
 
-from app.providers import ENABLED
+from app.providers import ENABLED, load
+from tests.app.stack import AppStack
 from tests.support.servers import Postgres, free_port, wait_for
-from tests.support.stack import TOKEN, Stack, source_settings
+from tests.support.stack import TOKEN, source_settings
 from webhook_receiver import sandbox
 from webhook_receiver.lib import http, times
 
@@ -42,8 +43,8 @@ def main():
         postgres = Postgres().start()
         cleanup.callback(postgres.remove)
         api = f"http://127.0.0.1:{free_port()}"
-        sources = {name: value for provider in ENABLED for name, value in source_settings(provider, api).items()}
-        stack = Stack(
+        sources = {name: value for module in load() for name, value in source_settings(module, api).items()}
+        stack = AppStack(
             cleanup.enter_context(tempfile.TemporaryDirectory()), postgres.new_database(), **sources, **SETTINGS
         )
         cleanup.callback(stack.close)
@@ -53,8 +54,12 @@ def main():
         return run(stack, {**victims, "Redis": stack.valkey, "PostgreSQL": postgres}, options)
 
 
+def failing_api():
+    return sandbox.create_sandbox(TOKEN, load())
+
+
 def start_failing_api(stack, url):
-    app = f"webhook_receiver.sandbox:create_sandbox({TOKEN!r})"
+    app = "benchmarks.drill:failing_api()"
     stack.spawn(
         ["gunicorn", "-c", "/dev/null", "--no-control-socket", "--threads", 8, app],
         GUNICORN_CMD_ARGS=f"--bind {url[7:]}",
@@ -68,7 +73,7 @@ def start_failing_api(stack, url):
 def run(stack, victims, options):
     shuffler, started = random.Random(options.seed), time.monotonic()
     providers = zip(range(options.events), cycle(ENABLED))
-    events = [(provider, {**sandbox.sample(provider, about=n + 1), "drill": n}) for n, provider in providers]
+    events = [(provider, {**stack.sample(provider, about=n + 1), "drill": n}) for n, provider in providers]
     deliveries = events + shuffler.sample(events, len(events) // 5)
     shuffler.shuffle(deliveries)
     kills, deadline = Counter(), started + TIME_LIMIT
@@ -123,7 +128,7 @@ def deliver(stack, provider, body, deadline):
     tries = 0
     while time.monotonic() < deadline:
         if stack.source(provider).max_age <= 300:  # these sign the time of sending, not of the event
-            sandbox.restamp(provider, body, times.now())
+            sandbox.restamp(stack.context.modules[provider], body, times.now())
         path, raw, headers = stack.signed(body, provider)
         tries += 1
         if 200 <= (try_request("POST", stack.url + path, headers, raw) or 0) < 300:

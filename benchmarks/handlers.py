@@ -6,7 +6,7 @@ import time
 import sqlalchemy as sa
 
 from app import db
-from webhook_receiver.handlers import on
+from webhook_receiver import on
 from webhook_receiver.worker import sweep
 
 INSERT = sa.text("INSERT INTO effects (event_id, provider, seen) VALUES (:id, :provider, :seen)")

@@ -15,14 +15,15 @@ from flask_sqlalchemy import SQLAlchemy
 from redis import Redis
 from rq import Queue, Worker
 
+from webhook_receiver import standalone
 from webhook_receiver.config import load_settings
 from webhook_receiver.store import database
 
-config = load_settings(os.environ, [], [])
 app = Flask(__name__)
-app.config |= {"SETTINGS": config, "SQLALCHEMY_DATABASE_URI": config.database_url}
+app.config |= standalone.database_config(os.environ)
+config = load_settings(os.environ, app.config["SQLALCHEMY_DATABASE_URI"], [], [], {}, standalone=True)
 # As many connections as a web process of the product has on PostgreSQL, counting the inbox's.
-app.config["SQLALCHEMY_ENGINE_OPTIONS"] = database.engine_options(config) | {"pool_size": 4, "max_overflow": 0}
+app.config["SQLALCHEMY_ENGINE_OPTIONS"] |= {"pool_size": 4, "max_overflow": 0}
 db = SQLAlchemy(app)
 queue = Queue(connection=Redis.from_url(config.redis_url))
 

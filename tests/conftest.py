@@ -1,24 +1,25 @@
-"""Fixtures. A test that takes `stack` or `live` runs once on SQLite and once on PostgreSQL."""
+"""Fixtures. A test that takes `stack` runs once on SQLite and once on PostgreSQL."""
 
 import os
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from app.providers import ENABLED, PROVIDERS
-from tests.support import handlers  # noqa: F401  (adds the made-up providers)
 from tests.support.api import Api
+from tests.support.providers import acme
 from tests.support.servers import Postgres, postgres_folder
-from tests.support.stack import Stack, source_settings
+from tests.support.stack import source_settings
 from webhook_receiver.store import intake
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
+pytest.register_assert_rewrite("tests.support.provider_cases")
 DATABASES = ["sqlite", "postgresql"]
 
 
-def pytest_report_header():
-    return f"providers: {', '.join(ENABLED)}"
+def pytest_collection_modifyitems(items):
+    """A shared case that suits none of a fork's providers is no skipped test."""
+    items[:] = [item for item in items if not (hasattr(item.function, "suits") and item.get_closest_marker("skip"))]
 
 
 def pytest_sessionfinish(session):
@@ -43,47 +44,24 @@ def postgres():
     server.remove()
 
 
-def make_stack(request, folder, api, database):
+def make_stack(request, kind, folder, database):
     url = request.getfixturevalue("postgres").new_database() if database == "postgresql" else None
-    sources = {name: value for provider in PROVIDERS for name, value in source_settings(provider, api.url).items()}
-    sources |= source_settings("acme", api.url, "other")
-    stack = Stack(folder, url, RETRY_SCHEDULE="0.1,0.1", SWEEP_SECONDS=0.5, **sources)
+    request.addfinalizer((api := Api(kind.providers)).close)
+    sources = {name: value for module in kind.providers for name, value in source_settings(module, api.url).items()}
+    sources |= source_settings(acme, api.url, "other") if acme in kind.providers else {}
+    stack = kind(folder, url, RETRY_SCHEDULE="0.1,0.1", SWEEP_SECONDS=0.5, **sources)
     stack.api = api
     request.addfinalizer(stack.close)
     return stack
 
 
-@pytest.fixture
-def api():
-    server = Api()
-    yield server
-    server.close()
-
-
 @pytest.fixture(params=DATABASES)
-def stack(request, tmp_path, api):
-    """A receiver with nothing in it and no worker."""
-    return make_stack(request, tmp_path, api, request.param)
+def stack(request, kind, tmp_path):
+    """A receiver with nothing in it and no worker. Each suite's conftest.py says of what `kind`."""
+    return make_stack(request, kind, tmp_path, request.param)
 
 
 @pytest.fixture
-def lite(request, tmp_path, api):
+def lite(request, kind, tmp_path):
     """The same on SQLite alone, for what does not depend on the database."""
-    return make_stack(request, tmp_path, api, "sqlite")
-
-
-@pytest.fixture(scope="session", params=DATABASES)
-def _running(request, tmp_path_factory):
-    api = Api()
-    request.addfinalizer(api.close)
-    stack = make_stack(request, tmp_path_factory.mktemp("live"), api, request.param)
-    stack.configure(SWEEP_SECONDS=600)  # so that these tests show the queue working without the sweep
-    stack.start_worker()
-    return stack
-
-
-@pytest.fixture
-def live(_running):
-    """A receiver with a real worker, shared between tests and emptied for each."""
-    yield _running
-    _running.empty()
+    return make_stack(request, kind, tmp_path, "sqlite")

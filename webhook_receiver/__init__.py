@@ -1,10 +1,10 @@
 """A Flask extension that verifies, stores, queues and fetches webhooks, and hands each to your code once.
 
-    Receiver(app, db, providers=[chariot], dashboard="/receiver")
+    Receiver(app, db, providers=[acme], dashboard="/receiver")
 
-    @on("chariot", "grant.*")
-    def record_grant(event):
-        grant = event.resource("grant")
+    @on("acme", "order.*")
+    def record_order(event):
+        order = event.resource("order")
 
 The names below are public, and so are these modules: `commands` and `sandbox`, for the files of those names
 in a provider's folder; `standalone`, `dashboard` and `demo`, for an app that is nothing but a receiver;

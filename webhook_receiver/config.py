@@ -24,7 +24,7 @@ class Source:
 
     provider: str
     name: str
-    prefix: str  # of its settings: CHARIOT_ or CHARIOT__SANDBOX__
+    prefix: str  # of its settings: ACME_ or ACME__SANDBOX__
     secrets: tuple[str, ...] = field(repr=False)  # the current one first
     api_token: str = field(repr=False)
     api_url: str

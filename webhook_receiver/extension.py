@@ -20,7 +20,7 @@ from webhook_receiver.store import database
 
 
 class Receiver:
-    """Receiver(app, db, providers=[chariot]); or Receiver(), and later `init_app` with the same arguments."""
+    """Receiver(app, db, providers=[acme]); or Receiver(), and later `init_app` with the same arguments."""
 
     def __init__(
         self,

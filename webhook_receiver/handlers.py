@@ -1,8 +1,8 @@
 """What your code sees: `on` to register a handler, and the event that it is given.
 
-    @on("chariot", "grant.*")
-    def record_grant(event):
-        grant = event.resource("grant")
+    @on("acme", "order.*")
+    def record_order(event):
+        order = event.resource("order")
 
 What a handler writes through `db.session` commits with the event's completion, exactly
 once. Anything else it does happens at least once.

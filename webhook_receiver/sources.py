@@ -1,6 +1,6 @@
 """Finds each provider's sources in the environment.
 
-CHARIOT_SECRET makes the source `default`, and CHARIOT__SANDBOX__SECRET one named `sandbox`.
+ACME_SECRET makes the source `default`, and ACME__SANDBOX__SECRET one named `sandbox`.
 """
 
 import re

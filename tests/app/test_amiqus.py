@@ -4,6 +4,7 @@ from datetime import timedelta
 
 import pytest
 
+from app.providers import amiqus
 from app.providers.amiqus.sandbox import PDF
 from tests.support.stack import PASSWORD, secret_of, source_settings
 from webhook_receiver import sandbox
@@ -13,7 +14,7 @@ URL = "https://example.org/webhooks/amiqus"
 
 
 def event(alias, data, seconds_ago=0):
-    return {**sandbox.sample("amiqus", alias, times.now() - timedelta(seconds=seconds_ago)), "data": data}
+    return {**sandbox.sample(amiqus, alias, times.now() - timedelta(seconds=seconds_ago)), "data": data}
 
 
 def test_what_is_fetched_and_that_it_waits_a_second(live):
@@ -35,7 +36,7 @@ def test_what_is_fetched_and_that_it_waits_a_second(live):
 
 
 def test_the_key_is_the_parsed_body_or_the_other_shapes_uuid(lite):
-    body = sandbox.sample("amiqus")
+    body = sandbox.sample(amiqus)
     respaced = json.dumps(dict(reversed(body.items())), indent=3).encode()
     assert [lite.post(each, "amiqus").json["accepted"] for each in (body, respaced)] == [1, 0]
     other = {"uuid": "u-1", "event": "client.created", "sent_at": times.iso(times.now()), "data": None}
@@ -45,9 +46,9 @@ def test_the_key_is_the_parsed_body_or_the_other_shapes_uuid(lite):
 
 
 def test_team_id_picks_the_source_of_that_name(lite):
-    lite.configure(**source_settings("amiqus", lite.api.url, "12345"))
+    lite.configure(**source_settings(amiqus, lite.api.url, "12345"))
     for team, source in (("12345", "12345"), ("999", "default")):
-        _, body, headers = lite.signed(sandbox.sample("amiqus"), "amiqus", source)
+        _, body, headers = lite.signed(sandbox.sample(amiqus), "amiqus", source)
         assert lite.client.post(f"/webhooks/amiqus?team_id={team}", data=body, headers=headers).status_code == 200
         assert lite.events()[-1]["source"] == source
 
@@ -72,7 +73,7 @@ def test_the_pdf_is_kept_downloadable_and_erased_with_its_client(live, names_its
 def test_the_pdf_is_off_by_default(lite):
     lite.configure(AMIQUS_DOWNLOAD_PDF=None)
     lite.start_worker()
-    assert [r.type for r in lite.handled(sandbox.sample("amiqus", "record.finished"), "amiqus")["resources"]] == [
+    assert [r.type for r in lite.handled(sandbox.sample(amiqus, "record.finished"), "amiqus")["resources"]] == [
         "client",
         "case",
         "record",
@@ -112,7 +113,7 @@ def test_a_form_is_known_by_its_reference(live):
 
 
 def test_rqs_own_worker_waits_out_the_second_too(lite):
-    lite.post(sandbox.sample("amiqus"), "amiqus")
+    lite.post(sandbox.sample(amiqus), "amiqus")
     lite.run("rq", "worker", "--burst", "--serializer", "json", "amiqus")
     assert len(lite.effects()) == 1
 
@@ -120,7 +121,7 @@ def test_rqs_own_worker_waits_out_the_second_too(lite):
 def test_erasing_a_client_takes_their_records_cases_forms_and_pdfs(live):
     for about in (7, 8):
         for type in ("record.finished", "form.submitted"):
-            live.post(sandbox.sample("amiqus", type, about=about), "amiqus")
+            live.post(sandbox.sample(amiqus, type, about=about), "amiqus")
     live.post(event("record.reviewed", {"record": {"id": 7}}), "amiqus")  # only its stored copy says whose it is
     live.post(event("case.updated", {"case": {"id": 70}, "client": {"id": 9}}), "amiqus")
     live.settle()
@@ -139,7 +140,7 @@ def logged(stack, *entries, **hook):
 @pytest.mark.parametrize("backfill_first", [True, False])
 @pytest.mark.parametrize("known_by", ["delivery id", "body"])
 def test_a_backfill_and_amiquss_own_retry_are_one_event(stack, backfill_first, known_by):
-    body, headers = sandbox.sample("amiqus"), {"X-AQID-Delivery-Id": "d1"}
+    body, headers = sandbox.sample(amiqus), {"X-AQID-Delivery-Id": "d1"}
     logged(stack, {"body": body, "status": 503, "headers": headers}, **(body["webhook"] if known_by == "body" else {}))
     steps = [
         lambda: stack.cli("amiqus", "backfill"),
@@ -149,11 +150,11 @@ def test_a_backfill_and_amiquss_own_retry_are_one_event(stack, backfill_first, k
         step()
     (stored,) = stack.events()
     assert (stored["payload"]["trigger"], stored["payload"]["data"]) == (body["trigger"], body["data"])
-    assert stack.post(sandbox.sample("amiqus"), "amiqus", headers=headers).json["accepted"] == 1  # other data
+    assert stack.post(sandbox.sample(amiqus), "amiqus", headers=headers).json["accepted"] == 1  # other data
 
 
 def test_after_a_restore_backfill_takes_everything_since_a_time(lite):
-    bodies = [sandbox.sample("amiqus", at=times.now() - timedelta(hours=hours)) for hours in (30, 10, 5)]
+    bodies = [sandbox.sample(amiqus, at=times.now() - timedelta(hours=hours)) for hours in (30, 10, 5)]
     logged(lite, *({"body": body, "status": 200} for body in bodies), **bodies[0]["webhook"])
     lite.post(bodies[1], "amiqus")
     assert lite.cli("amiqus", "backfill").stdout == "0 added, 0 already stored.\n"
@@ -167,8 +168,8 @@ def test_backfill_takes_only_what_was_never_answered_2xx(stack):
         {"id": 1, "secret": "another"},
         {"id": 2, "secret": secret_of("amiqusdefault")},
     ]
-    log = [{"body": sandbox.sample("amiqus"), "status": (200, 503, None)[n % 3]} for n in range(150)]
-    log.append({"body": sandbox.sample("amiqus", at=times.now() - timedelta(days=60)), "status": 500})
+    log = [{"body": sandbox.sample(amiqus), "status": (200, 503, None)[n % 3]} for n in range(150)]
+    log.append({"body": sandbox.sample(amiqus, at=times.now() - timedelta(days=60)), "status": 500})
     stack.api.state.events["amiqus"] = dict(enumerate(log))
     log[1]["headers"] = {"X-AQID-Delivery-Id": "stored, but answered too late"}
     stack.post(log[1]["body"], "amiqus", headers=log[1]["headers"])

@@ -4,9 +4,7 @@ import pytest
 
 from app.providers import chameleon
 from tests.support.stack import TOKEN
-from webhook_receiver import sandbox
-from webhook_receiver.api import Api
-from webhook_receiver.rates import Paused
+from webhook_receiver import Api, Paused, sandbox
 
 URL = "https://example.org/webhooks/chameleon"
 
@@ -24,7 +22,7 @@ URL = "https://example.org/webhooks/chameleon"
     ],
 )
 def test_what_is_fetched(live, type, resources):
-    body = sandbox.sample("chameleon", type)
+    body = sandbox.sample(chameleon, type)
     done = live.handled(body, "chameleon")
     assert [resource.type for resource in done["resources"]] == resources
     assert all("id" in resource.data for resource in done["resources"])  # no wrapper
@@ -35,20 +33,20 @@ def test_needing_the_company_implies_the_profile_and_a_company_that_is_gone_is_n
     lite.use_handlers('on("chameleon", needs=["company", "compnay"])(record)')
     lite.start_worker()
     assert "needs 'compnay', which is not among" in lite.log
-    lite.handled(sandbox.sample("chameleon", "tour.started"), "chameleon")
+    lite.handled(sandbox.sample(chameleon, "tour.started"), "chameleon")
     lite.api.answer("/companies/", {}, 404)
-    lite.handled(sandbox.sample("chameleon", "tour.started"), "chameleon")
+    lite.handled(sandbox.sample(chameleon, "tour.started"), "chameleon")
     assert [sorted(seen["resources"]) for seen in lite.effects()] == [["company", "profile"], ["profile"]]
 
 
 def test_erasing_a_profile_takes_its_survey_answers(live):
-    done = live.handled(sandbox.sample("chameleon", "response.finished"), "chameleon")
+    done = live.handled(sandbox.sample(chameleon, "response.finished"), "chameleon")
     live.cli("erase", "chameleon", "profile", done["subject"], "--yes")
     assert sorted(live.sql("SELECT type FROM resources WHERE data IS NOT NULL")) == [("company",), ("survey",)]
 
 
 def test_the_bodys_id_is_the_key_and_not_the_unsigned_header(live):
-    body = sandbox.sample("chameleon", "ping")
+    body = sandbox.sample(chameleon, "ping")
     answers = [live.post(body, "chameleon", headers={"X-Chameleon-Id": id}).json["accepted"] for id in "ab"]
     assert answers == [1, 0]
     assert live.post(body, "chameleon", headers={"X-Chameleon-Signature": "0"}).status_code == 400

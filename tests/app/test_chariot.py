@@ -2,6 +2,7 @@ from datetime import timedelta
 
 import pytest
 
+from app.providers import chariot
 from app.providers.chariot import CATEGORIES, OBJECTS
 from tests.support.stack import secret_of
 from webhook_receiver import sandbox
@@ -12,7 +13,7 @@ HEADER, URL = "Chariot-Webhook-Signature", "https://example.org/webhooks/chariot
 
 def test_each_kind_of_object_is_fetched_from_its_own_path(live):
     for kind in (*OBJECTS, "connection"):
-        live.post({**sandbox.sample("chariot"), "category": f"{kind}.updated", "associated_object_id": "7"}, "chariot")
+        live.post({**sandbox.sample(chariot), "category": f"{kind}.updated", "associated_object_id": "7"}, "chariot")
     live.settle()
     assert sorted(live.api.paths()) == sorted(f"/chariot/v1/{kind}s/7" for kind in OBJECTS)
     assert [list(seen["resources"]) for seen in live.effects()] == [[kind] for kind in OBJECTS] + [[]]
@@ -30,19 +31,19 @@ def test_each_kind_of_object_is_fetched_from_its_own_path(live):
     ],
 )
 def test_any_v1_may_match_and_no_other_scheme(lite, header, status):
-    _, body, correct = lite.signed(sandbox.sample("chariot"), "chariot")
+    _, body, correct = lite.signed(sandbox.sample(chariot), "chariot")
     parts = dict(part.split("=") for part in correct[HEADER].split(","))
     assert lite.post(body, "chariot", headers={HEADER: header.format(**parts)}).status_code == status
 
 
 def test_age_is_that_of_the_signature_and_a_restamped_retry_is_a_duplicate(lite):
-    body = sandbox.sample("chariot", at=times.now() - timedelta(days=2))
+    body = sandbox.sample(chariot, at=times.now() - timedelta(days=2))
     assert lite.post(body, "chariot", at=times.now() - timedelta(seconds=60)).json["accepted"] == 1
     assert lite.post(body, "chariot").json["duplicates"] == 1
 
 
 def test_a_deleted_donation_that_cannot_be_read_is_handled_with_nothing(live):
-    body = {**sandbox.sample("chariot", "donation.deleted"), "associated_object_id": "missing"}
+    body = {**sandbox.sample(chariot, "donation.deleted"), "associated_object_id": "missing"}
     done = live.handled(body, "chariot")
     assert (done["state"], done["attempts"], done["resources"]) == ("done", 1, [])
 
@@ -123,12 +124,12 @@ def test_the_page_token_may_be_spelt_either_way(lite):
 
 def test_a_reply_without_an_id_is_not_the_grant(live):
     live.api.answer("/grants/", {"message": "Down for maintenance"}, 200)
-    assert "it has no id" in live.handled(sandbox.sample("chariot"), "chariot")["error"]
+    assert "it has no id" in live.handled(sandbox.sample(chariot), "chariot")["error"]
 
 
 def test_backfill_reads_every_page_waits_when_told_and_adds_nothing_twice(stack):
-    bodies = [sandbox.sample("chariot", at=times.now() - timedelta(days=20)) for _ in range(230)]
-    bodies += [sandbox.sample("chariot", at=times.now() - timedelta(days=31)), {"id": "no category or time"}]
+    bodies = [sandbox.sample(chariot, at=times.now() - timedelta(days=20)) for _ in range(230)]
+    bodies += [sandbox.sample(chariot, at=times.now() - timedelta(days=31)), {"id": "no category or time"}]
     stack.api.state.events["chariot"] = {n: {"body": body} for n, body in enumerate(bodies)}
     stack.post(bodies[0], "chariot")
     stack.api.fail("chariot", 429)

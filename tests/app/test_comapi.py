@@ -5,17 +5,15 @@ import pytest
 
 from app.providers import comapi
 from tests.support.stack import TOKEN, secret_of
-from webhook_receiver import sandbox
-from webhook_receiver.api import Api
+from webhook_receiver import Api, Paused, sandbox
 from webhook_receiver.lib import times
-from webhook_receiver.rates import Paused
 
 SPACE = "/comapi/apispaces/00000000-0000-0000-0000-000000001004"
 URL = "https://example.org/webhooks/comapi"
 
 
 def event(type, payload, **more):
-    return {**sandbox.sample("comapi", "message.sent"), "name": type, "payload": payload, **more}
+    return {**sandbox.sample(comapi, "message.sent"), "name": type, "payload": payload, **more}
 
 
 def on_dotdigital(stack):
@@ -83,7 +81,7 @@ def test_within_one_instant_the_revision_orders_delete_and_undelete(live, kind):
 
 
 def test_a_retry_a_day_later_is_taken_and_no_signature_is_401(live):
-    body = sandbox.sample("comapi", at=times.now() - timedelta(days=1))
+    body = sandbox.sample(comapi, at=times.now() - timedelta(days=1))
     assert live.post(body, "comapi", headers={"X-Comapi-Signature": None}).status_code == 401
     assert live.handled(body, "comapi")["state"] == "done"
 

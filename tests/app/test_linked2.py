@@ -7,10 +7,11 @@ import pytest
 import sqlalchemy as sa
 
 from app import create_app
+from app.providers import linked2
 from tests.support.stack import PASSWORD, secret_of
-from webhook_receiver import sandbox
+from webhook_receiver import SettingError, sandbox
 from webhook_receiver.lib import text, times
-from webhook_receiver.lib.env import SettingError, read_file
+from webhook_receiver.lib.env import read_file
 from webhook_receiver.tables import events, rejections
 
 
@@ -125,7 +126,7 @@ def test_an_event_from_test_mode_takes_effect_when_resent_or_replayed_once_that_
 
 def test_erasing_a_customer_takes_the_orders_that_their_events_carried(live):
     for about in (7, 8):
-        body = sandbox.sample("linked2", about=about)
+        body = sandbox.sample(linked2, about=about)
         live.handled({"data": {**body["data"], "links": None}}, "linked2")
     live.cli("erase", "linked2", "customers", 7, "--yes")
     assert (len(live.events()), live.sql("SELECT id FROM resources WHERE data IS NOT NULL")) == (1, [("8",)])
@@ -201,7 +202,7 @@ def test_json_api_resources_come_from_the_body_and_only_a_link_under_the_api_is_
 def test_in_test_mode_writes_are_rolled_back_and_the_page_says_which(stack):
     stack.configure(LINKED2_TEST_MODE=1)
     stack.start_worker()
-    done = stack.handled(sandbox.sample("linked2") | {"do": "roll back part"}, "linked2")
+    done = stack.handled(sandbox.sample(linked2) | {"do": "roll back part"}, "linked2")
     assert (done["state"], done["test"], stack.effects()) == ("done", True, [])
     page = stack.client.get(f"/dashboard/events/{done['id']}", auth=("admin", PASSWORD)).text
     assert "rolled back" in page and "INSERT INTO effects" in page

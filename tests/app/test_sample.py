@@ -6,8 +6,7 @@ from app import db
 from app.providers import ENABLED
 from app.sample import handlers, models
 from tests.support.stack import PASSWORD
-from webhook_receiver import sandbox
-from webhook_receiver.handlers import Event, Resource
+from webhook_receiver import Event, Resource, sandbox
 
 EXPECTED = {
     "chariot": ("SELECT status FROM sample_grants WHERE cents > 0", "Initiated"),
@@ -23,8 +22,8 @@ def test_each_provider_fills_its_table(stack):
     stack.start_worker()
     providers = [name for name in EXPECTED if name in ENABLED]
     for name in providers:
-        for type in (sandbox.types(name)[0],) * 2:  # the second updates the same row
-            stack.post({**sandbox.sample(name, type, about=5), "copy": len(stack.events())}, name)
+        for type in (sandbox.types(stack.context.modules[name])[0],) * 2:  # the second updates the same row
+            stack.post({**stack.sample(name, type, about=5), "copy": len(stack.events())}, name)
     stack.settle()
     assert {event["state"] for event in stack.events()} == {"done"}
     page = stack.client.get("/dashboard/back-office", auth=("admin", PASSWORD)).text

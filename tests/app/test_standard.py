@@ -5,11 +5,16 @@ import json
 import pytest
 from standardwebhooks import Webhook
 
-from app import create_app
+from app import create_app, providers
+from webhook_receiver import SettingError
 from webhook_receiver.lib import times
-from webhook_receiver.lib.env import SettingError
 
 SECRET = "whsec_" + "c2FtcGxlIGtleSBmb3IgYSB0ZXN0IG9ubHkh"
+
+
+@pytest.fixture(autouse=True)
+def _enabled(monkeypatch):
+    monkeypatch.setattr(providers, "ENABLED", list({*providers.ENABLED, "standard"}))
 
 
 def test_the_library_and_the_receiver_accept_each_others_signatures(lite):

@@ -6,7 +6,7 @@ import sqlalchemy as sa
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from app import db
+from tests.support.site import db
 from webhook_receiver.lib.columns import AnyJson, AnyText, UtcTime
 from webhook_receiver.store import bulk
 

@@ -1,29 +1,12 @@
 import json
 import subprocess
 
-import click
 import pytest
 
-from app.providers import ENABLED, PROVIDERS
 from tests.support.handlers import event
 from tests.support.servers import wait_for
-from tests.support.stack import TOKEN
-from webhook_receiver import sandbox
-from webhook_receiver.cli import main
-from webhook_receiver.lib import times
-from webhook_receiver.sandbox import sender
 
 FIELDS = ["id", "provider", "source", "type", "key", "state", "attempts", "error", "received_at"]
-
-
-def commands(command=main):
-    yield command
-    for child in command.commands.values() if isinstance(command, click.Group) else ():
-        yield from commands(child)
-
-
-def test_every_command_has_help():
-    assert [command.name for command in commands() if not command.help] == []
 
 
 def test_listing_and_filtering(stack):
@@ -99,16 +82,9 @@ def test_check_says_what_to_fix(stack):
     stack.start_worker()
     wait_for(lambda: stack.cli("check").exit_code == 0)
 
-    probed = [name for name in ENABLED if "{" not in stack.source(name).api_url and PROVIDERS[name].api_probe]
-    probed = list(filter(sandbox.stand_in, probed))
-    stack.configure(**{f"{name.upper()}_API_TOKEN": "wrong" + TOKEN for name in probed})
-    stack.sql("DELETE FROM alembic_version")
     stack.valkey.kill()
     report = stack.cli("check").stdout
-    assert all(
-        advice in report for advice in ("db upgrade", "REDIS_URL", *(f"{name.upper()}_API_TOKEN" for name in probed))
-    )
-    assert TOKEN not in report and "acme/default: the credential was not tried" in report
+    assert "REDIS_URL" in report and "acme/default: the credential was not tried" in report
 
 
 def test_a_database_that_is_missing_is_one_line(lite):
@@ -119,38 +95,13 @@ def test_a_database_that_is_missing_is_one_line(lite):
     assert "DATABASE_URL" in error and "hunter2" not in error and error.count("\n") == 1
 
 
-def test_send_with_every_provider_and_flaw(lite):
+def test_send_in_batches_and_to_a_url_with_a_query(lite):
     lite.start_web()
-    for name, provider in PROVIDERS.items():
-        assert lite.cli("send", name, "--list").stdout.split() == list(sandbox.types(name))
-        sent = lite.cli("send", name, "--count", 2, "--repeat")
-        if not sender.can_sign(lite.source(name)):
-            assert sent.exit_code == 2 and "has the key" in sent.stderr
-            continue
-        assert (sent.exit_code, len(sent.stdout.splitlines()), len(lite.events(provider=name))) == (0, 4, 2)
-        tampered, stale = lite.cli("send", name, "--tamper"), lite.cli("send", name, "--stale")
-        assert (tampered.exit_code, tampered.stdout[:3]) == (1, str(provider.unsigned_status))
-        assert (stale.exit_code, '"stale"' in stale.stdout) == ((1, True) if provider.max_age else (2, False))
     for name in ("acme", "meters"):
         assert '"accepted":3' in lite.cli("send", name, "--count", 3, "--batch").stdout
     for url in (f"{lite.url}?x=1", f"{lite.url}/?x=1"):
         assert f"{lite.url}/webhooks/phones?x=1" in lite.cli("send", "phones", "--url", url, "--curl").stdout
         assert lite.cli("send", "phones", "--url", url).exit_code == 0
-
-
-def test_send_takes_a_file_as_editors_save_it_and_refreshes_its_time(lite, tmp_path):
-    lite.start_web()
-    old, file = times.parse("2019-01-01T00:00:00Z"), tmp_path / "body.json"
-    for name in (name for name in ENABLED if sandbox.stand_in(name)):
-        for encoding in ("utf-8-sig", "utf-16"):
-            text = json.dumps({**sandbox.sample(name, at=old), "note": "Zoë"}, indent=2, ensure_ascii=False)
-            file.write_text(text, encoding, newline="\r\n")
-            kept = lite.cli("send", name, "--file", file, "--keep-time")
-            assert ("stale" in kept.stdout) == hasattr(sandbox.stand_in(name), "TIMES")
-            assert lite.cli("send", name, "--file", file).exit_code == 0
-            assert (lite.events()[-1]["provider"], lite.events()[-1]["payload"]["note"]) == (name, "Zoë")
-    file.write_text('"Zoë"', "latin-1")
-    assert "save it as UTF-8" in lite.cli("send", "acme", "--file", file).stderr
 
 
 @pytest.mark.parametrize("indent", [None, 1])

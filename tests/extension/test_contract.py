@@ -1,6 +1,5 @@
-"""Senders unlike the five, each in one module under tests/support/providers, and bugs in such a module."""
+"""Senders of unusual kinds, each in one module under tests/support/providers, and bugs in such a module."""
 
-import ast
 import json
 import re
 from datetime import timedelta
@@ -9,34 +8,18 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from flask import request
 
-from app.providers import ENABLED, PROVIDERS
+from tests.support.providers import acme, meters, phones, rooms, seals
 from tests.support.servers import wait_for
-from tests.support.stack import ROOT, TOKEN
+from tests.support.stack import TOKEN
 from webhook_receiver import inbox, sandbox
 from webhook_receiver.lib import http, times
-
-
-def test_each_provider_has_its_own_view_and_the_core_imports_none(lite):
-    for name in {"chameleon", "comapi", "chariot", "amiqus", "linked2"} & set(ENABLED):
-        assert lite.app.view_functions[f"{name}.receive"].__module__ == f"app.providers.{name}"
-    core = [
-        ROOT / "app/inbox.py",
-        *(file for part in ("web", "store", "worker") for file in ROOT.glob(f"app/{part}/*.py")),
-    ]
-    imports = (
-        node for file in core for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.ImportFrom)
-    )
-    assert {node.module for node in imports if "providers" in node.module} == {
-        "app.providers.base",
-        "app.providers.api",
-    }
 
 
 def test_a_form_signed_with_its_url_is_answered_in_xml_and_can_be_retried(stack):
     stack.start_web(), stack.start_worker()
     form, query = {"Sid": "s1", "Status": "received", "Body": "é & more"}, "?to=%2B44%7E1&x=a+b"
     path, body, headers = stack.signed(form, "phones", host="https://example.org", suffix=query)
-    headers |= {"Host": "example.org", "X-Forwarded-Proto": "https", "Content-Type": PROVIDERS["phones"].content_type}
+    headers |= {"Host": "example.org", "X-Forwarded-Proto": "https", "Content-Type": phones.provider.content_type}
     secret = stack.env["PHONES_SECRET"]
     stack.configure(PHONES_SECRET="mistyped")
     assert stack.client.post(path, data=body, headers=headers).status_code == 401
@@ -53,7 +36,7 @@ def test_a_form_signed_with_its_url_is_answered_in_xml_and_can_be_retried(stack)
 
 
 def test_a_batch_inside_an_object_with_unix_times_and_kept_headers(live):
-    good, stale = (sandbox.sample("meters", at=times.now() - timedelta(seconds=age)) for age in (100, 400))
+    good, stale = (sandbox.sample(meters, at=times.now() - timedelta(seconds=age)) for age in (100, 400))
     odd = [{**good, "id": n, "time": time} for n, time in enumerate((None, "soon", 1e300, [1]))]
     answer = live.post([good, stale, *odd], "meters", headers={"X-Meters-Region": "north", "Cookie": "private"})
     assert answer.json == {"accepted": 1, "duplicates": 0, "rejected": 5}
@@ -67,7 +50,7 @@ def test_a_batch_inside_an_object_with_unix_times_and_kept_headers(live):
 
 
 def test_a_public_key_signature(lite):
-    key, body = Ed25519PrivateKey.generate(), json.dumps(sandbox.sample("seals")).encode()
+    key, body = Ed25519PrivateKey.generate(), json.dumps(sandbox.sample(seals)).encode()
 
     def post():
         return lite.client.post("/webhooks/seals", data=body, headers={"X-Seals-Signature": key.sign(body).hex()})
@@ -87,13 +70,13 @@ def test_a_challenge_is_echoed_and_a_signed_one_only_if_it_verifies(lite):
 def test_a_view_may_read_the_body_before_the_inbox_or_after(lite):
     @lite.app.post("/before")
     def before():
-        return request.get_json(force=True).get("challenge") or inbox.receive(PROVIDERS["acme"], lite.source())
+        return request.get_json(force=True).get("challenge") or inbox.receive(acme.provider, lite.source())
 
     @lite.app.post("/after")
     def after():
-        return inbox.receive(PROVIDERS["acme"], lite.source()).status + request.get_json(force=True)["type"]
+        return inbox.receive(acme.provider, lite.source()).status + request.get_json(force=True)["type"]
 
-    _, body, headers = lite.signed(sandbox.sample("acme"))
+    _, body, headers = lite.signed(sandbox.sample(acme))
     assert lite.client.post("/before", data=body, headers=headers).json["accepted"] == 1
     assert lite.client.post("/after", data=body, headers=headers).text == "200 OKupdate"
 
@@ -106,14 +89,14 @@ def test_a_token_is_refreshed_after_a_401_at_no_cost(lite):
 
     lite.api.otherwise = reply
     lite.start_worker()
-    done = lite.handled(sandbox.sample("rooms"), "rooms")
+    done = lite.handled(sandbox.sample(rooms), "rooms")
     assert (done["attempts"], [call["status"] for call in done["history"][0]["calls"]]) == (1, [401, 200])
     assert list(lite.effects()[0]["resources"]) == ["room"]
 
 
 @pytest.mark.parametrize("flaw", [{"bug": "raises"}, {"bug": "no event"}, {"bug": "odd key"}, {"note": "breaks parse"}])
 def test_a_bug_in_a_providers_module_is_a_500_and_the_delivery_is_kept(stack, caplog, flaw):
-    batch = [sandbox.sample("meters"), sandbox.sample("meters") | flaw | {"echo": TOKEN}]
+    batch = [sandbox.sample(meters), sandbox.sample(meters) | flaw | {"echo": TOKEN}]
     stack.configure(METERS_BROKEN=1)
     answer = stack.post(batch, "meters")
     assert (answer.status_code, answer.json["error"]) == (500, "error")

@@ -56,7 +56,6 @@ def test_every_route_needs_the_password_and_every_action_a_csrf_token(lite):
 
 
 def test_signing_in_and_out(lite):
-    assert lite.client.get("/").location == "/dashboard/"
     assert sign_in(lite.client, "wrong é").status_code == 401
     assert sign_in(lite.client, query="?next=//example.org/dashboard/").location == "/dashboard/"
     assert sign_in(lite.client, query="?next=/dashboard/events").location == "/dashboard/events"

@@ -12,12 +12,12 @@ from email.utils import formatdate
 import pytest
 import sqlalchemy as sa
 
-from app import db
 from tests.support.api import Api
 from tests.support.handlers import event
 from tests.support.servers import wait_for
+from tests.support.site import db
 from tests.support.stack import TOKEN
-from webhook_receiver import tables as models
+from webhook_receiver import tables
 from webhook_receiver.api import _seconds
 from webhook_receiver.lib import http, times
 from webhook_receiver.lib.streams import MIB
@@ -192,7 +192,7 @@ def test_a_clock_that_steps_back_brings_no_old_copy(live, caught_up):
             patch.setattr(times, "now", lambda: datetime.now(UTC) - timedelta(seconds=60))
             live.post(event(thing="1"))
     else:
-        live.sql(sa.update(models.resources).values(as_of=times.now() + timedelta(seconds=60)))
+        live.sql(sa.update(tables.resources).values(as_of=times.now() + timedelta(seconds=60)))
         live.post(event(thing="1"))
     live.settle()
     assert live.effects()[1]["resources"]["thing"] == live.stored("thing", "1") == {"version": "new"}

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from tests.support.handlers import event
 from tests.support.servers import wait_for
 from tests.support.stack import PASSWORD, TOKEN, secret_of
-from webhook_receiver import handlers
-from webhook_receiver.handlers import Event, Resource, on
+from webhook_receiver import Event, Resource, handlers, on
 from webhook_receiver.lib import times
 
 

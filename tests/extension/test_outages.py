@@ -10,9 +10,10 @@ from contextlib import suppress
 import pytest
 import sqlalchemy as sa
 
-from app import db
 from tests.support.handlers import event
+from tests.support.providers import acme
 from tests.support.servers import Postgres, postgres_folder, wait_for
+from tests.support.site import db
 from tests.support.stack import Stack, source_settings
 from webhook_receiver.store import intake, redis
 from webhook_receiver.store.database import inbox_engine
@@ -46,12 +47,14 @@ def test_events_are_taken_whatever_befalls_redis_and_finish_when_it_is_back(stac
 
 
 def test_a_request_waits_for_a_silent_redis_once_and_briefly(lite):
-    options = lite.app.extensions["redis"].connection_pool.connection_kwargs
+    with lite.app.app_context():
+        shared = redis.shared()
+    options = shared.client.connection_pool.connection_kwargs
     assert options["socket_timeout"] + options["socket_connect_timeout"] < 1 and options["retry"].get_retries() == 0
     lite.valkey.signal_all(signal.SIGSTOP)
     assert lite.post(event()).status_code == 200
     with lite.app.app_context(), pytest.raises(Exception, match="a moment ago"):
-        lite.app.extensions["redis_failed_at"] += 60
+        shared.failed_at += 60
         redis.redis()
 
 
@@ -116,10 +119,10 @@ def test_every_commit_is_synced(stack):
 
 
 @pytest.mark.skipif(not postgres_folder(), reason="PostgreSQL is not installed")
-def test_web_and_worker_outlive_postgresql(tmp_path, api, request):
+def test_web_and_worker_outlive_postgresql(tmp_path, request):
     postgres = Postgres().start()
     request.addfinalizer(postgres.remove)
-    stack = Stack(tmp_path, postgres.new_database(), SWEEP_SECONDS=0.5, **source_settings("acme", api.url))
+    stack = Stack(tmp_path, postgres.new_database(), SWEEP_SECONDS=0.5, **source_settings(acme, "http://127.0.0.1:9"))
     request.addfinalizer(stack.close)
     stack.start_web(), stack.start_worker()
     assert stack.post_over_http(event(id="before")).status == 200
@@ -171,5 +174,5 @@ def test_a_self_signed_redis_is_refused_by_name_until_allowed(lite, tls_port):
     lite.start_worker()
     assert lite.handled(event(thing="1"))["state"] == "done"
     lite.configure(REDIS_TLS_VERIFY=1)
-    lite.spawn(["receiver", "worker"])
+    lite.spawn([*lite.receiver, "worker"])
     wait_for(lambda: "REDIS_TLS_VERIFY=0" in lite.log, 60)

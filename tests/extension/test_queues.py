@@ -10,6 +10,7 @@ from rq import Queue
 from rq.serializers import JSONSerializer
 
 from tests.support.handlers import event
+from tests.support.providers import acme
 from tests.support.servers import wait_for
 from tests.support.stack import source_settings
 from webhook_receiver.store.dispatch import MAX_EVENTS, MAX_JOBS
@@ -21,7 +22,7 @@ def queue(stack, name):
 
 def add_sources(stack, count):
     names = [f"s{number}" for number in range(count)]
-    stack.configure(**{k: v for name in names for k, v in source_settings("acme", stack.api.url, name).items()})
+    stack.configure(**{k: v for name in names for k, v in source_settings(acme, stack.api.url, name).items()})
     return names
 
 

@@ -40,7 +40,7 @@ def refuse(stack, body, headers):
         (sign(body=BODY + b"\n"), "final newline"),
         (sign(body=json.dumps(json.loads(BODY), indent=2).encode()), "re-serialised"),
         (sign(body=BODY.replace(b"/", b"\\/")), "re-serialised"),
-        ({"webhook-signature": "v1,AAAA"}, "/webhooks/standard"),
+        ({"X-Meters-Signature": "AAAA"}, "/webhooks/meters"),
         ({"X-Hub-Signature-256": "AAAA"}, "x-hub-signature-256"),
         ({"X-Acme-Signature": "abc"}, "64 characters of hex"),
         (sign("unknown"), "No secret known here"),

@@ -61,7 +61,7 @@ def test_run_shows_output_stops_at_a_breakpoint_and_commits_only_when_told(stack
     stack.post([event(id="mine", thing="1"), event(thing="2", breaks=True)])
 
     def run(*words):
-        return stack.run("receiver", "events", "run", *words, INPUT="p event.key.upper()\ncontinue\n")
+        return stack.run(*stack.receiver, "events", "run", *words, INPUT="p event.key.upper()\ncontinue\n")
 
     tried = run(1)
     assert tried.returncode == 0 and all(text in tried.stdout for text in ("colour is red", "'MINE'", "Rolled back"))

@@ -3,9 +3,9 @@ from datetime import timedelta
 import pytest
 import sqlalchemy as sa
 
-from app import db
 from tests.support.handlers import event
 from tests.support.servers import wait_for
+from tests.support.site import db
 from webhook_receiver.lib import times
 from webhook_receiver.store import counts
 from webhook_receiver.tables import events, rejections, resources

@@ -1,18 +1,16 @@
-import subprocess
-
 import pytest
 
-from app import create_app
-from tests.support.stack import BARE_ENVIRONMENT, ROOT
-from webhook_receiver.lib.env import SettingError, read_file
+from tests.support.site import create_app
+from webhook_receiver import SettingError
+from webhook_receiver.lib.env import read_file
 
 PRIVATE = "hunter2"
 
 
 @pytest.fixture
 def load(tmp_path):
-    base = {"INSTANCE_PATH": str(tmp_path), "HANDLERS": "tests.support.handlers", "ACME_SECRET": PRIVATE}
-    return lambda **more: create_app({**base, **more}).config["SETTINGS"]
+    base = {"INSTANCE_PATH": str(tmp_path), "ACME_SECRET": PRIVATE}
+    return lambda **more: create_app({**base, **more}).extensions["webhook_receiver"].settings
 
 
 @pytest.mark.parametrize(
@@ -42,8 +40,6 @@ def load(tmp_path):
         ("DATABASE_URL", f"mysql://user:{PRIVATE}@host/name"),
         ("DATABASE_URL", f"postgres://user:{PRIVATE}@host:port/name"),
         ("DATABASE_URL", "sqlite://"),
-        ("HANDLERS", "no.such.module"),
-        ("HANDLERS", "app/sample"),
         ("INSTANCE_PATH", "/dev/null/folder"),
     ],
 )
@@ -89,13 +85,3 @@ def test_a_dotenv_file_that_cannot_be_read_is_named(tmp_path, content):
     (file := tmp_path / ".env").write_bytes(content)
     with pytest.raises(SettingError, match=r"\.env"):
         read_file(file)
-
-
-@pytest.mark.parametrize("command", [["receiver", "worker"], ["gunicorn", "-c", ROOT / "gunicorn.conf.py", "wsgi:app"]])
-def test_start_up_stops_with_one_line(tmp_path, command):
-    (tmp_path / ".env").write_text("LEASE_SECONDS=soon\r\n", "utf-16")
-    env = {**BARE_ENVIRONMENT, "PYTHONPATH": str(ROOT), "HANDLERS": "tests.support.handlers"}
-    result = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=60)
-    assert (
-        result.returncode == 1 and result.stderr.startswith("Error: LEASE_SECONDS ") and result.stderr.count("\n") == 1
-    )

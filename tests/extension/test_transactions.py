@@ -50,6 +50,8 @@ def second_connection(event):
     with db.engine.begin() as connection:
         connection.execute(sa.text("INSERT INTO effects (seen) VALUES ('{}')"))
 
+from tests.support.site import db
+
 class Note(db.Model):
     __bind_key__ = "notes"
     id = sa.Column(sa.Integer, primary_key=True)
@@ -120,7 +122,7 @@ def test_a_model_with_a_second_bind_goes_to_its_own_database(running):
     assert running.effects()[0]["note"] == 1
     with closing(sqlite3.connect(running.folder / "instance-notes.db")) as notes:
         assert notes.execute("SELECT id FROM note").fetchall() == [(7,)]
-    assert "could not be rolled back" in running.run("receiver", "events", "run", 1).stderr
+    assert "could not be rolled back" in running.run(*running.receiver, "events", "run", 1).stderr
 
 
 def test_a_second_connection_that_would_wait_for_ever_is_refused(running):

@@ -5,14 +5,15 @@ import os
 import resource
 import socket
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import pytest
 import sqlalchemy as sa
 
-from app import db
 from tests.support.handlers import event
 from tests.support.servers import wait_for
+from tests.support.site import db
 from tests.support.stack import PASSWORD, TOKEN
 from webhook_receiver.store import database
 
@@ -59,7 +60,7 @@ def test_a_worker_that_redis_refuses_does_not_count_and_recovers(lite, command):
 
     allow(f"-{command}")
     lite.configure(REDIS_URL=lite.valkey.url.replace("//", "//app:a-redis-password@"))
-    lite.spawn(["receiver", "worker"])
+    lite.spawn([*lite.receiver, "worker"])
     wait_for(lambda: f"'{command}'" in lite.log, 60)
     assert health(lite) == [200, 503] and f"'{command}'" in failures(lite)
     lite.post(event())
@@ -84,7 +85,7 @@ def test_a_redis_that_is_too_old_is_named(lite):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         threading.Thread(target=relay, daemon=True).start()
         lite.configure(REDIS_URL=f"redis://127.0.0.1:{listener.getsockname()[1]}")
-        lite.spawn(["receiver", "worker"])
+        lite.spawn([*lite.receiver, "worker"])
         wait_for(lambda: "RQ needs 6.2" in lite.log, 60)
         assert health(lite) == [200, 503] and "RQ needs 6.2" in failures(lite)
 
@@ -192,7 +193,29 @@ def test_start_up_and_check_say_what_to_lower(stack, postgres):
 def test_options_in_database_url_are_honoured(stack):
     stack.configure(DATABASE_URL=stack.env["DATABASE_URL"] + "?connect_timeout=17")
     with stack.app.app_context():
-        for engine in db.engines.values():
+        for engine in (db.engine, database.inbox_engine()):
             with engine.connect() as connection:
                 options = connection.connection.dbapi_connection.info.get_parameters()
                 assert (options["connect_timeout"], options["keepalives_idle"]) == ("17", "30")
+
+
+@on_postgresql
+def test_busy_threads_neither_outgrow_the_pool_nor_take_the_inboxs_connection(stack, postgres):
+    gate, holding = threading.Event(), []
+    with stack.app.app_context():
+        engine = stack.db.engine
+    ours = f"datname = '{engine.url.database}' AND backend_type = 'client backend'"
+
+    def hold():
+        with engine.connect() as connection:
+            holding.append(connection)
+            gate.wait(30)
+
+    with ThreadPoolExecutor(10) as pool:
+        for _ in range(10):
+            pool.submit(hold)
+        wait_for(lambda: len(holding) >= 3)
+        answer, held = stack.post(event()), len(holding)
+        opened = postgres.run(f"SELECT count(*) FROM pg_stat_activity WHERE {ours}")
+        gate.set()
+    assert (answer.status_code, held, opened, len(holding)) == (200, 3, [(4,)], 10)

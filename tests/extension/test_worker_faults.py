@@ -1,6 +1,5 @@
 """Workers are killed, stopped and poisoned. Nothing is lost, and nothing takes effect twice."""
 
-import shlex
 import signal
 import threading
 
@@ -9,7 +8,6 @@ import pytest
 
 from tests.support.handlers import event
 from tests.support.servers import is_running, wait_for
-from tests.support.stack import PROCFILE
 from webhook_receiver.worker.claims import taking
 
 
@@ -56,7 +54,7 @@ def test_sigterm_just_before_a_process_first_waits_for_a_job_ends_it(lite):
 
     turns.in_order = in_order
     """)
-    lite.spawn(shlex.split(PROCFILE["worker"]))
+    lite.spawn([*lite.receiver, "worker"])
     marker = wait_for(lambda: next(lite.folder.glob("signalled-*"), None), 60)
     wait_for(lambda: not psutil.pid_exists(int(marker.name.partition("-")[2])))
     assert "Traceback" not in lite.log

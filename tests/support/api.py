@@ -21,9 +21,9 @@ class Call(NamedTuple):
 
 
 class Api:
-    def __init__(self):
+    def __init__(self, providers=()):
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
-        app = create_sandbox(TOKEN)
+        app = create_sandbox(TOKEN, providers)
         app.url_map.merge_slashes = False
         app.add_url_rule("/acme/things/<path:id>", view_func=self._thing)
         app.before_request_funcs[None].append(self._note)

@@ -1,4 +1,4 @@
-"""HANDLERS for the tests: the made-up providers, and a handler that does as the payload says."""
+"""A handler that does as the payload says. Naming this module in HANDLERS registers it."""
 
 import json
 import os
@@ -12,14 +12,13 @@ from pathlib import Path
 
 import sqlalchemy as sa
 from flask import current_app
+from werkzeug.local import LocalProxy
 
-from app import db
-from tests.support import providers  # noqa: F401
-from webhook_receiver.handlers import Event, on
+from webhook_receiver import Event, Paused, on, queue
 from webhook_receiver.lib import times
 from webhook_receiver.lib.strict_json import dig
-from webhook_receiver.rates import Paused
-from webhook_receiver.store.dispatch import queue
+
+db = LocalProxy(lambda: current_app.extensions["sqlalchemy"])
 
 
 def event(**fields):
@@ -34,7 +33,10 @@ def record(event, note=None):
     db.session.execute(sa.text(insert), {"id": event.id, "provider": event.provider, "seen": json.dumps(seen)})
 
 
-@on("*", "*")
+def init_app(app):
+    on("*", "*")(act)
+
+
 def act(event):
     action = dig(event.payload, "do") if event.attempt <= (dig(event.payload, "times") or 1000) else None
     if action == "nothing":

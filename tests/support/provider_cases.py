@@ -1,38 +1,39 @@
-"""What every provider must do. A provider that is added to ENABLED is tested here by that alone."""
+"""What every provider must do. A test module imports all of this, and lists the providers' modules as PROVIDERS."""
 
 import json
 import re
 from datetime import timedelta
-from pathlib import Path
 
-import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from app.providers import PROVIDERS
 from tests.support.servers import wait_for
 from tests.support.stack import secret_of, source_settings
-from webhook_receiver import inbox, sandbox
-from webhook_receiver.contract.provider import Provider
-from webhook_receiver.contract.values import Delivery
+from webhook_receiver import Delivery, Env, Provider, inbox, sandbox
 from webhook_receiver.lib import times
-from webhook_receiver.lib.env import Env
 from webhook_receiver.sandbox import sender
 from webhook_receiver.sources import load_source
 
-VECTORS = json.loads(Path(__file__).with_name("vectors.json").read_text("utf-8"))
+
+def can_sign(module):
+    env = Env(source_settings(module, "http://127.0.0.1"), f"{module.provider.name.upper()}_")
+    return sender.can_sign(module.provider, load_source(module.provider, "default", env))
 
 
-def can_sign(name):
-    env = Env(source_settings(name, "http://127.0.0.1"), f"{name.upper()}_")
-    return sender.can_sign(load_source(PROVIDERS[name], "default", env))
+def pytest_generate_tests(metafunc):
+    """Runs each case for those of the importing module's PROVIDERS that it suits."""
+    if suits := getattr(metafunc.function, "suits", None):
+        metafunc.parametrize("name", [each.provider.name for each in metafunc.module.PROVIDERS if suits(each)])
 
 
-def those_that(condition):
-    """Of the providers that can be played here, which one that signs with a private key cannot."""
-    return pytest.mark.parametrize(
-        "name", [n for n, provider in PROVIDERS.items() if can_sign(n) and condition(provider)]
-    )
+def those_that(condition, played=True):
+    """One that signs with a private key cannot be played here."""
+
+    def mark(case):
+        case.suits = lambda module: (can_sign(module) or not played) and condition(module.provider)
+        return case
+
+    return mark
 
 
 every = those_that(lambda provider: True)
@@ -41,8 +42,8 @@ of_json = those_that(lambda provider: "json" in provider.content_type)
 of_plain_json = those_that(lambda provider: type(provider).parse is Provider.parse)
 
 
-def body_of(name, **options):
-    return PROVIDERS[name].unparse(sandbox.sample(name, **options))
+def body_of(stack, name, **options):
+    return stack.provider(name).unparse(stack.sample(name, **options))
 
 
 def taken(stack, send, *arguments, **options):
@@ -53,12 +54,12 @@ def taken(stack, send, *arguments, **options):
 
 
 def signature_header(stack, name):
-    return PROVIDERS[name].header_names(stack.source(name))[0]
+    return stack.provider(name).header_names(stack.source(name))[0]
 
 
 @every
 def test_every_sample_is_stored_and_handled_once_with_its_payload(live, name):
-    samples = [(type, sandbox.sample(name, type)) for type in sandbox.types(name)]
+    samples = [(type, live.sample(name, type)) for type in sandbox.types(live.context.modules[name])]
     for type, sample in samples:
         assert taken(live, live.post, sample, name, type=type) == 1
         assert taken(live, live.post, sample, name, type=type) == 0
@@ -70,7 +71,7 @@ def test_every_sample_is_stored_and_handled_once_with_its_payload(live, name):
 @of_plain_json
 def test_the_bytes_are_verified_and_kept_as_sent(live, name):
     def text():
-        return json.dumps({**sandbox.sample(name), "note": "a/b 😀", "price": 1.0}, ensure_ascii=False)
+        return json.dumps({**live.sample(name), "note": "a/b 😀", "price": 1.0}, ensure_ascii=False)
 
     bodies = [
         text().replace(", ", " ,\t ").replace("a/b", "a\\/b").encode(),
@@ -89,22 +90,23 @@ def test_the_bytes_are_verified_and_kept_as_sent(live, name):
 
 @every
 def test_a_wrong_signature_gets_the_providers_status_and_stores_no_event(live, name):
-    body, header = body_of(name), signature_header(live, name)
+    body, header = body_of(live, name), signature_header(live, name)
     correct = live.signed(body, name)[2][header]
     of_another_body = live.signed(body + b" ", name)[2][header]
     for wrong in (None, "", " ", "é" * 64, "a" * 8000, correct[:-2], correct + "00", "%%%", of_another_body):
-        assert live.post(body, name, headers={header: wrong}).status_code == PROVIDERS[name].unsigned_status
+        assert live.post(body, name, headers={header: wrong}).status_code == live.provider(name).unsigned_status
     assert live.events() == []
     reasons = {"missing_signature", "bad_signature"}  # an unsigned request is not kept waiting for its write
     assert wait_for(lambda: {reason for (reason,) in live.sql("SELECT reason FROM rejections")} == reasons)
 
 
-@pytest.mark.parametrize("name", list(PROVIDERS))
+@those_that(lambda provider: True, played=False)
 def test_a_stranger_is_refused_and_the_operator_told_why(lite, name):
-    path = PROVIDERS[name].path(lite.source(name))
+    path = lite.provider(name).path(lite.source(name))
     for headers in ({}, {signature_header(lite, name): "00" * 64}):
         assert (
-            lite.client.post(path, data=body_of(name), headers=headers).status_code == PROVIDERS[name].unsigned_status
+            lite.client.post(path, data=body_of(lite, name), headers=headers).status_code
+            == lite.provider(name).unsigned_status
         )
     wait_for(lambda: lite.count("rejections") == 2)
     assert all(lite.cli("rejections", "show", id, "--json").rows[0]["diagnosis"] for id in (1, 2))
@@ -113,9 +115,9 @@ def test_a_stranger_is_refused_and_the_operator_told_why(lite, name):
 
 @every
 def test_spaces_around_a_signature_and_upper_case_hex_are_fine(live, name):
-    body, header = body_of(name), signature_header(live, name)
+    body, header = body_of(live, name), signature_header(live, name)
     headers = live.signed(body, name)[2]
-    if PROVIDERS[name].encoding == "hex":
+    if live.provider(name).encoding == "hex":
         headers[header] = re.sub("[0-9a-f]{40,}", lambda match: match[0].upper(), headers[header])
     assert taken(live, live.post, body, name, headers={**headers, header: f"  {headers[header]} "}) == 1
 
@@ -135,7 +137,7 @@ def test_a_signed_body_that_cannot_be_read_is_refused_with_the_cause(live, name)
     }
     for body, cause in causes.items():
         answer = live.post(body, name)
-        assert (answer.status_code, answer.json["error"]) == (PROVIDERS[name].refused_status, "unreadable")
+        assert (answer.status_code, answer.json["error"]) == (live.provider(name).refused_status, "unreadable")
         assert cause in answer.json["detail"]
     assert live.events() == []
 
@@ -145,9 +147,9 @@ def test_age_is_checked_in_both_directions(live, name):
     limit = live.source(name).max_age
     for age, reason in ((limit - 20, None), (-30, None), (limit + 20, "stale"), (-330, "future")):
         at = times.now() - timedelta(seconds=age)
-        answer = live.post(body_of(name, at=at), name, at=at)
+        answer = live.post(body_of(live, name, at=at), name, at=at)
         assert (answer.status_code, answer.json["error"] if reason else None) == (
-            PROVIDERS[name].refused_status if reason else 200,
+            live.provider(name).refused_status if reason else 200,
             reason,
         )
     assert len(live.events()) == 2
@@ -156,12 +158,12 @@ def test_age_is_checked_in_both_directions(live, name):
 @every
 def test_rotation_named_sources_and_unknown_ones(lite, name):
     old, prefix = secret_of(name + "default"), name.upper()
-    requests = [lite.signed(body_of(name), name) for _ in range(2)]
+    requests = [lite.signed(body_of(lite, name), name) for _ in range(2)]
 
     def send(path, body, headers):
         return lite.client.post(path, data=body, headers=headers)
 
-    lite.configure(**source_settings(name, lite.api.url, "second"))
+    lite.configure(**source_settings(lite.context.modules[name], lite.api.url, "second"))
     lite.configure(**{f"{prefix}_SECRET": secret_of("new"), f"{prefix}_SECRET_PREVIOUS": old})
     assert taken(lite, send, *requests[0]) == 1
     assert lite.events()[0]["verified"] == f"{prefix}_SECRET_PREVIOUS"
@@ -171,45 +173,34 @@ def test_rotation_named_sources_and_unknown_ones(lite, name):
     path, body, headers = lite.signed(requests[0][1], name, "second", suffix="/")
     assert taken(lite, send, path, body, headers) == 1
     path = path.rstrip("/")
-    assert send(path, *requests[1][1:]).status_code == PROVIDERS[name].unsigned_status
+    assert send(path, *requests[1][1:]).status_code == lite.provider(name).unsigned_status
     assert send(path + "x", body, headers).status_code == 404
 
     lite.configure(**{f"{prefix}_SECRET_PREVIOUS": None})
-    assert send(*requests[1]).status_code == PROVIDERS[name].unsigned_status
+    assert send(*requests[1]).status_code == lite.provider(name).unsigned_status
     lite.configure(**{f"{prefix}_SECRET": None})
     assert send(*requests[1]).status_code == 404
 
 
-@pytest.mark.parametrize("name", [name for name, provider in PROVIDERS.items() if provider.unsigned_status == 404])
+@those_that(lambda provider: provider.unsigned_status == 404, played=False)
 def test_a_404_tells_a_stranger_nothing(lite, name):
-    path = PROVIDERS[name].path(lite.source(name))
+    path = lite.provider(name).path(lite.source(name))
     unknown = path + ("x" if path.count("/") > 2 else "/x")
     for headers in ({}, {signature_header(lite, name): "wrong"}, {"Content-Encoding": "gzip"}):
         real, absent = (lite.client.post(url, data=b"{}", headers=headers) for url in (path, unknown))
         assert (real.status, real.headers, real.data) == (absent.status, absent.headers, absent.data)
 
 
-@pytest.mark.parametrize("vector", [v for v in VECTORS if v["provider"] in PROVIDERS], ids=lambda v: v["note"])
-def test_signatures_made_by_php_and_checked_by_openssl(vector):
-    env = Env({"SECRET": vector["secret"], "CLIENT": "acme", "ID": "1"})
-    source = load_source(PROVIDERS[vector["provider"]], "default", env)
-    headers = {name.lower(): value for name, value in vector["headers"].items()}
-    verdict = inbox.judge(
-        PROVIDERS[source.provider], Delivery(source, vector["body"].encode(), headers, times.parse(vector["now"]))
-    )
-    assert (verdict.refusals, len(verdict.events)) == ([], 1)
-
-
 @every
 def test_any_one_byte_change_to_the_body_or_the_signature_is_refused(lite, name):
-    path, body, sent = lite.signed(body_of(name, about=1), name)
+    path, body, sent = lite.signed(body_of(lite, name, about=1), name)
     headers, header = ({key.lower(): value for key, value in sent.items()}, signature_header(lite, name).lower())
 
     def verified(body, signature):
         delivery = Delivery(
             lite.source(name), body, {**headers, header: signature}, times.now(), f"http://localhost{path}"
         )
-        return inbox.judge(PROVIDERS[name], delivery).verified
+        return inbox.judge(lite.provider(name), delivery).verified
 
     @settings(max_examples=300)
     @given(st.integers(0, 10_000), st.integers(1, 255), st.booleans())
@@ -219,7 +210,7 @@ def test_any_one_byte_change_to_the_body_or_the_signature_is_refused(lite, name)
         if in_body:
             assert not verified(bytes(raw), headers[header])
         else:  # a hex digit has the same value in either case
-            assume(PROVIDERS[name].encoding != "hex" or raw.lower() != headers[header].encode().lower())
+            assume(lite.provider(name).encoding != "hex" or raw.lower() != headers[header].encode().lower())
             assert not verified(body, raw.decode("latin-1"))
 
     assert verified(body, headers[header])
@@ -243,18 +234,38 @@ def places_in(value):
 @every
 def test_any_signed_bytes_get_a_documented_answer_and_any_shape_can_be_handled(live, name):
     @settings(max_examples=40)
-    @given(st.binary(max_size=30), ANY_JSON, st.integers(0, 10_000), st.sampled_from(sandbox.types(name)))
+    @given(
+        st.binary(max_size=30),
+        ANY_JSON,
+        st.integers(0, 10_000),
+        st.sampled_from(sandbox.types(live.context.modules[name])),
+    )
     def check(noise, value, place, type):
-        damaged = sandbox.sample(name, type)
+        damaged = live.sample(name, type)
         holder, key = (places := list(places_in(damaged)))[place % len(places)]
         holder[key] = value
         for body in (noise, json.dumps(value).encode(), live.bytes_of(damaged, name)):
             answer = live.post(body, name, type=type)
             if not 200 <= answer.status_code < 300:
-                assert answer.status_code == PROVIDERS[name].refused_status
+                assert answer.status_code == live.provider(name).refused_status
                 assert answer.json["error"] in ("unreadable", "stale", "future")
 
     check()
     live.settle()
     # The sandbox may not know a made-up id. Nothing else may go wrong.
     assert [e["error"] for e in live.events() if e["error"] and "answered 404" not in e["error"]] == []
+
+
+@those_that(lambda provider: True, played=False)
+def test_send_with_every_flaw(lite, name):
+    lite.start_web()
+    provider = lite.provider(name)
+    assert lite.cli("send", name, "--list").stdout.split() == list(sandbox.types(lite.context.modules[name]))
+    sent = lite.cli("send", name, "--count", 2, "--repeat")
+    if not sender.can_sign(provider, lite.source(name)):
+        assert sent.exit_code == 2 and "has the key" in sent.stderr
+        return
+    assert (sent.exit_code, len(sent.stdout.splitlines()), len(lite.events(provider=name))) == (0, 4, 2)
+    tampered, stale = lite.cli("send", name, "--tamper"), lite.cli("send", name, "--stale")
+    assert (tampered.exit_code, tampered.stdout[:3]) == (1, str(provider.unsigned_status))
+    assert (stale.exit_code, '"stale"' in stale.stdout) == ((1, True) if provider.max_age else (2, False))

@@ -3,28 +3,24 @@
 import html
 import json
 import os
-import shlex
 import subprocess
 import sys
 import textwrap
 from contextlib import suppress
 from pathlib import Path
 
-import flask_migrate
 import psutil
 import sqlalchemy as sa
 
-from app import create_app, db
-from app.providers import PROVIDERS
+from tests.support import site
+from tests.support.providers import MADE_UP
 from tests.support.servers import Server, Valkey, free_port, wait_for
-from webhook_receiver import sandbox
-from webhook_receiver.contract.provider import Provider
+from webhook_receiver import Provider, rates, sandbox
 from webhook_receiver.lib import http, times
-from webhook_receiver.store import events
+from webhook_receiver.store import database, events
 
 ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
-PROCFILE = dict(line.split(": ", 1) for line in (ROOT / "Procfile").read_text().splitlines())
 TOKEN, PASSWORD = "an-api-credential", "an admin password"
 BARE_ENVIRONMENT = {
     "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
@@ -38,9 +34,10 @@ def secret_of(provider):
     return f"Secret{provider}".ljust(44, "0")
 
 
-def source_settings(provider, api, name="default"):
+def source_settings(module, api, name="default"):
+    provider = module.provider.name
     prefix = (f"{provider}_" if name == "default" else f"{provider}__{name}__").upper()
-    own = {"SECRET": secret_of(provider + name), "API_RATE": "0", **sandbox.source_settings(provider, api, TOKEN)}
+    own = {"SECRET": secret_of(provider + name), "API_RATE": "0", **sandbox.source_settings(module, api, TOKEN)}
     if provider in ("acme", "rooms"):
         own |= {"API_URL": f"{api}/acme", "API_TOKEN": TOKEN}
     if "ID" in own and name != "default":
@@ -49,13 +46,17 @@ def source_settings(provider, api, name="default"):
 
 
 class Stack:
+    """Of the tests' own small app, unless a subclass says otherwise."""
+
+    package, providers = site.__name__, MADE_UP
+
     def __init__(self, folder, database_url=None, **settings):
         self.folder, self.log_file, self.port = Path(folder), Path(folder) / "log", free_port()
         self.valkey, self.servers, self.app = Valkey().start(), [], None
         self.url = f"http://127.0.0.1:{self.port}"
         self.env = {
             **BARE_ENVIRONMENT,
-            "PYTHONPATH": str(ROOT),
+            "PYTHONPATH": f"{self.folder}{os.pathsep}{ROOT}",
             "INSTANCE_PATH": str(self.folder / "instance"),
             "DATABASE_URL": database_url or "",
             "REDIS_URL": self.valkey.url,
@@ -68,18 +69,35 @@ class Stack:
         self.log_file.touch()
         self.configure(**settings)
         with self.app.app_context():
-            flask_migrate.upgrade()
+            self.make_tables()
         # No unique key, so that nothing can hide a repeated effect.
         self.sql("CREATE TABLE effects (place INTEGER, event_id BIGINT, provider TEXT, seen TEXT)")
         # The processes run here, out of reach of a developer's own .env.
-        for name in ("wsgi.py", "gunicorn.conf.py"):
-            (self.folder / name).symlink_to(ROOT / name)
+        (self.folder / "wsgi.py").write_text(f"from {self.package} import create_app\napp = create_app()\n")
+        (self.folder / "gunicorn.conf.py").write_text(f"from {self.package}.gunicorn_settings import *\n")
+
+    def create_app(self, environ):
+        return site.create_app({**environ, "HANDLERS": ""}, self.providers)
+
+    def make_tables(self):
+        self.db.create_all()
+
+    def command(self, process):
+        return {"web": ["gunicorn", "wsgi:app"], "worker": [*self.receiver, "worker"]}[process]
+
+    @property
+    def db(self):
+        return self.app.extensions["sqlalchemy"]
+
+    @property
+    def receiver(self):
+        return [sys.executable, "-m", self.package]
 
     def configure(self, **settings):
         """Change settings (None removes one), for this process at once and for others that start later."""
         self._disconnect()
         self.env = {name: str(value) for name, value in {**self.env, **settings}.items() if value is not None}
-        self.app = create_app({**self.env, "HANDLERS": self.env["HANDLERS"].replace("mine", "tests.support.handlers")})
+        self.app = self.create_app(self.env)
         self.client = self.app.test_client()
 
     def close(self):
@@ -95,7 +113,7 @@ class Stack:
             self.sql(f"DELETE FROM {table}")
         for key in self.valkey.client.keys("receiver:pause:*"):
             self.valkey.client.delete(key)
-        self.app.extensions.pop("limiter", None)
+        self.context.made.pop(rates.in_process, None)
         (self.folder / "go").unlink(missing_ok=True)
         self.api.calls.clear()
         self.api.scripts.clear()
@@ -105,8 +123,7 @@ class Stack:
     def _disconnect(self):
         if self.app:
             with self.app.app_context():
-                for engine in db.engines.values():
-                    engine.dispose()
+                database.disconnect()
 
     # Real processes
 
@@ -116,7 +133,7 @@ class Stack:
 
     def start_worker(self, processes=3, **env):
         options = [] if processes == 3 else ["--processes", processes]
-        worker = self.spawn([*shlex.split(PROCFILE["worker"]), *options], **env)
+        worker = self.spawn([*self.command("worker"), *options], **env)
         wait_for(lambda: len(self.listening(worker)) == processes, 60)
         return worker
 
@@ -127,13 +144,13 @@ class Stack:
         return [process for process in worker.family() if str(process.pid) in known]
 
     def start_web(self, **env):
-        web = self.spawn(shlex.split(PROCFILE["web"]), **env)
+        web = self.spawn(self.command("web"), **env)
         wait_for(self.health)
         return web
 
     def freeze(self, *processes):
         """SIGSTOP, at a moment when none of them holds SQLite's write lock, which nobody could then free."""
-        with self.app.app_context(), db.engine.begin() as connection:
+        with self.app.app_context(), self.db.engine.begin() as connection:
             connection.execute(sa.text("DELETE FROM counts WHERE 1 = 0"))
             for process in processes:
                 process.suspend()
@@ -158,7 +175,7 @@ class Stack:
 
     def use_handlers(self, code):
         """In place of the usual handler, for processes that start later. The code may call `record`."""
-        head = "from tests.support.handlers import *\nfrom webhook_receiver import handlers\nhandlers._registered.clear()\n"
+        head = "from tests.support.handlers import *\ndel init_app\n"
         (self.folder / "mine.py").write_text(head + textwrap.dedent(code))
         self.env["HANDLERS"] = "mine"
 
@@ -173,18 +190,28 @@ class Stack:
     # Sending
 
     def source(self, provider="acme", name="default"):
-        return self.app.config["SETTINGS"].sources[provider, name]
+        return self.context.settings.sources[provider, name]
+
+    @property
+    def context(self):
+        return self.app.extensions["webhook_receiver"]
+
+    def provider(self, name):
+        return self.context.providers[name]
+
+    def sample(self, provider, *arguments, **options):
+        return sandbox.sample(self.context.modules[provider], *arguments, **options)
 
     def bytes_of(self, payload, provider):
-        own_form = type(PROVIDERS[provider]).unparse is not Provider.unparse
-        return PROVIDERS[provider].unparse(payload) if own_form else json.dumps(payload).encode()
+        own_form = type(self.provider(provider)).unparse is not Provider.unparse
+        return self.provider(provider).unparse(payload) if own_form else json.dumps(payload).encode()
 
     def signed(self, body, provider="acme", name="default", at=None, type=None, host="http://localhost", suffix=""):
         """The path, bytes and headers of a correct delivery."""
         raw = body if isinstance(body, bytes) else self.bytes_of(body, provider)
-        source, type = self.source(provider, name), type or sandbox.types(provider)[0]
-        path = PROVIDERS[provider].path(source) + suffix
-        return path, raw, PROVIDERS[provider].sign_for(host + path, source, raw, at or times.now(), type)
+        source, type = self.source(provider, name), type or sandbox.types(self.context.modules[provider])[0]
+        path = self.provider(provider).path(source) + suffix
+        return path, raw, self.provider(provider).sign_for(host + path, source, raw, at or times.now(), type)
 
     def post(self, body, provider="acme", name="default", headers=None, **signing):
         """Through the app in this process. `headers` go over the correct ones; None removes one."""
@@ -214,7 +241,7 @@ class Stack:
     # Looking
 
     def sql(self, statement, **values):
-        with self.app.app_context(), db.engine.begin() as connection:
+        with self.app.app_context(), self.db.engine.begin() as connection:
             result = connection.execute(sa.text(statement) if isinstance(statement, str) else statement, values)
             return result.all() if result.returns_rows else None
 

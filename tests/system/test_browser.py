@@ -7,13 +7,14 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from app.providers import ENABLED, PROVIDERS
-from tests.support.up import Up
+from app.providers import ENABLED, load
+from tests.system.up import Up
 from webhook_receiver import sandbox
 from webhook_receiver.lib.env import read_file
 
 CHROMIUM = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not on the PATH, and CHROMIUM does not name it")
+MODULES = dict(zip(ENABLED, load(), strict=True))
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 QUIET += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
 
@@ -95,9 +96,9 @@ def test_the_demo_teaches_and_sends_the_type_that_is_chosen(demo, page):
     page.goto(demo.link)
     press(page, "How it works", "link")
     for name in ENABLED:
-        expect(page.locator(f"#{name}")).to_contain_text(PROVIDERS[name].keyed_by)
-    for name in (name for name in ENABLED if sandbox.stand_in(name)):
-        for type, edited in zip(sandbox.types(name)[2:], (False, True), strict=False):
+        expect(page.locator(f"#{name}")).to_contain_text(MODULES[name].provider.keyed_by)
+    for name in (name for name in ENABLED if sandbox.stand_in(MODULES[name])):
+        for type, edited in zip(sandbox.types(MODULES[name])[2:], (False, True), strict=False):
             page.goto(f"{demo.url}/dashboard/demo?provider={name}")
             if edited:
                 (body := page.get_by_label("yours to edit")).fill(body.input_value().replace("{", '{"mine": 1,', 1))
@@ -105,9 +106,11 @@ def test_the_demo_teaches_and_sends_the_type_that_is_chosen(demo, page):
             press(page, "Send")
             expect(page.locator("h1")).to_have_text(type)
             assert ("mine" in page.locator("#payload").inner_text()) == edited
-        assert ("was rewritten" in page.content()) == hasattr(sandbox.stand_in(name), "TIMES")
+        assert ("was rewritten" in page.content()) == hasattr(sandbox.stand_in(MODULES[name]), "TIMES")
         expect(page.locator("#signed")).to_contain_text("the raw body")
-        expect(page.locator("#age")).to_contain_text("against a limit" if PROVIDERS[name].max_age else "Not checked")
+        expect(page.locator("#age")).to_contain_text(
+            "against a limit" if MODULES[name].provider.max_age else "Not checked"
+        )
         expect(page.locator("#key")).not_to_be_empty()
 
 

@@ -1,18 +1,13 @@
 """Stored data opens in every later release, and a fork's migrations get on with ours."""
 
 import json
-import shutil
 from datetime import timedelta
 
 import flask_migrate
 import pytest
 import sqlalchemy as sa
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
 
-from app import db
 from tests.support.handlers import event
-from tests.support.stack import ROOT
 from webhook_receiver.lib import times
 from webhook_receiver.lib.columns import UtcTime
 from webhook_receiver.lib.text import digest
@@ -47,23 +42,18 @@ def back_to(stack, revision):
 
 @pytest.fixture
 def fork(stack):
-    """A copy of the package with the first three migrations, which the commands then run from."""
-    shutil.copytree(ROOT / "app", stack.folder / "app")
+    """With the first three migrations alone."""
+    back_to(stack, "0002")
     for file in (versions := stack.folder / "app/migrations/versions").glob("*.py"):
         if file.name[:5] not in ("0001_", "0002_", "0003_"):
             file.unlink()
-    back_to(stack, "0002")
-    stack.db = lambda *words: stack.run("python", "-m", "app", "db", *words)
+    stack.migrate = lambda *words: stack.run("python", "-m", "app", "db", *words)
     stack.versions = versions
     return stack
 
 
 def test_the_migrations_match_the_models(stack):
-    """A fork's own tables, whose models are not loaded here, are its own affair."""
-    back_to(stack, "heads")
-    with stack.app.app_context(), db.engine.connect() as connection:
-        ours = {"include_name": lambda name, kind, _: kind != "table" or name in db.metadata.tables}
-        assert compare_metadata(MigrationContext.configure(connection, opts=ours), db.metadata) == []
+    assert (result := stack.run("receiver", "db", "check", HANDLERS="")).returncode == 0, result.stderr
 
 
 def test_0003_opens_a_database_of_format_1_with_events_in_every_state(stack):
@@ -102,25 +92,25 @@ def test_0003_opens_a_database_of_format_1_with_events_in_every_state(stack):
 
 def test_a_forks_migration_and_ours_both_apply_and_its_next_joins_them(fork):
     (fork.versions / "mine.py").write_text(MINE)
-    assert fork.db("upgrade", "mine").returncode == 0  # as it had, before it pulled ours
+    assert fork.migrate("upgrade", "mine").returncode == 0  # as it had, before it pulled ours
     for _ in range(2):
-        assert (result := fork.db("upgrade")).returncode == 0, result.stderr
+        assert (result := fork.migrate("upgrade")).returncode == 0, result.stderr
     assert sorted(fork.sql("SELECT * FROM alembic_version")) == [("0003",), ("mine",)]
     assert fork.sql("SELECT id FROM mine") == [(1,)] and fork.post(event()).status_code == 200
 
-    assert (result := fork.db("migrate", "--rev-id", "next")).returncode == 0, result.stderr
+    assert (result := fork.migrate("migrate", "--rev-id", "next")).returncode == 0, result.stderr
     written = next(fork.versions.glob("next*.py")).read_text()
     assert "drop_table('mine')" in written  # a migration made it, and it has no model
     assert "effects" not in written  # as for any table of another app's
-    assert fork.db("upgrade").returncode == 0 and fork.sql("SELECT * FROM alembic_version") == [("next",)]
+    assert fork.migrate("upgrade").returncode == 0 and fork.sql("SELECT * FROM alembic_version") == [("next",)]
 
 
 def test_a_migration_that_fails_changes_nothing(fork):
     broken = MINE.partition("    with op")[0] + "    1 / 0\n"
     (fork.versions / "mine.py").write_text(broken)
-    assert fork.db("upgrade", "mine").returncode == 1
+    assert fork.migrate("upgrade", "mine").returncode == 1
     with fork.app.app_context():
-        assert "mine" not in sa.inspect(db.engine).get_table_names()
+        assert "mine" not in sa.inspect(fork.db.engine).get_table_names()
 
 
 def test_after_a_rollback_upgrade_says_that_the_database_is_ahead(stack):

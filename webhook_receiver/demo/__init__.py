@@ -12,6 +12,8 @@ from webhook_receiver.context import KEY
 from webhook_receiver.demo import pages
 from webhook_receiver.lib import local
 
+__all__ = ["environment", "init_app"]
+
 
 def environment(real: Mapping[str, str], providers: Sequence[ModuleType]) -> dict[str, str]:
     """The real environment, less anything that points at a real provider or real data."""

@@ -110,5 +110,5 @@ def _card(source: Source) -> dict[str, object]:
         "scheme": provider.scheme or usual,
         "signed": provider.signed or ("the bytes that an event's page shows" if own_parts else "the raw body"),
         "limit": source.max_age and times.span(source.max_age),
-        "can_sign": sender.can_sign(source),
+        "can_sign": sender.can_sign(provider, source),
     }

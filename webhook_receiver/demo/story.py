@@ -17,7 +17,7 @@ from webhook_receiver.store import events
 
 def play() -> Iterator[str]:
     """One line for each step, written from what really happened."""
-    sources = list(filter(sender.can_sign, settings().sources.values()))
+    sources = [source for source in settings().sources.values() if sender.can_sign(provider_of(source), source)]
     since = times.now()
     first = list(map(_webhook, sources))
     answers = list(map(_post, first))

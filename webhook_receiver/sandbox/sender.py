@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 
 from webhook_receiver import sandbox
 from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.contract.provider import Provider, provider_of
 from webhook_receiver.contract.values import Refusal
 from webhook_receiver.lib import http, local, strict_json, times
 from webhook_receiver.lib.text import digest, encode
@@ -24,9 +24,9 @@ class Webhook:
     restamped: bool  # whether the time in its body was rewritten
 
 
-def can_sign(source: Source) -> bool:
+def can_sign(provider: Provider, source: Source) -> bool:
     try:
-        return provider_of(source).sign_for("http://localhost/", source, b"", times.now(), "") is not None
+        return provider.sign_for("http://localhost/", source, b"", times.now(), "") is not None
     except NotImplementedError:
         return False
     except Exception:  # it signs, though not an empty body
@@ -38,7 +38,7 @@ def prepare(
 ) -> Webhook:
     """`flaw` is "stale", "forged" (by someone without the secret) or "tampered" (after signing)."""
     provider, at, restamped = provider_of(source), sent_at(source, flaw), False
-    if not can_sign(source):
+    if not can_sign(provider, source):
         raise ValueError(f"Only {provider.title} has the key that signs its events, so none can be sent from here.")
     if flaw == "stale" and not source.max_age:
         raise ValueError(f"No event is stale for {source}: it sends no time, or its MAX_AGE is 0.")

@@ -28,7 +28,7 @@ from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.store.verdict import Verdict, safe_headers
 from webhook_receiver.tables import DISCARDED, events
 
-PATIENCE = 4  # seconds; Amiqus, the least patient sender, waits 5
+PATIENCE = 4  # seconds; the least patient senders wait 5
 
 
 class Unavailable(Exception):

@@ -25,7 +25,7 @@ from webhook_receiver.tables import Row, rejections
 
 UNSIGNED_ROWS = 500
 UNSIGNED_BYTES = 16 * MIB
-UNSIGNED_BODY = MIB  # enough for a full Comapi batch
+UNSIGNED_BODY = MIB  # enough for a batch of 500
 UNSIGNED_RATE = RateLimitItemPerSecond(100, 5)  # in each web process; every 32 KiB counts as one more
 
 

@@ -89,7 +89,7 @@ def answer(verdict: Verdict, ids: list[int], started: float) -> Response:
 
 
 def unavailable(source: Source | None, error: Exception, started: float) -> Response:
-    """A 503, which every provider retries. Comapi would drop the event on a 400."""
+    """A 503, which every provider retries. Some would drop the event on a 400."""
     reason, detail = "unavailable", "The event could not be stored; please send it again."
     if isinstance(error, Incomplete):
         reason, detail = "incomplete", "The body did not arrive whole; please send it again."

@@ -1,11 +1,5 @@
-"""Made-up providers. Each is one module, as a fork would write it, and the shared tests cover them all."""
+"""Made-up providers, each in one module. The extension's tests use these, and need none of the app's."""
 
-from importlib import import_module
+from . import acme, meters, phones, rooms, seals
 
-from app import providers
-from webhook_receiver.cli.common import PROVIDER
-
-providers.__path__.extend(__path__)
-for name in ("acme", "standard", "phones", "meters", "seals", "rooms"):
-    providers.PROVIDERS[name] = import_module(f"app.providers.{name}").provider
-PROVIDER.choices = tuple(providers.PROVIDERS)
+MADE_UP = [acme, phones, meters, seals, rooms]

@@ -1,11 +1,9 @@
-"""The core is tested through Acme, so that a fork can remove any real provider. It has no `bp` of its own."""
+"""Most tests of the extension go through Acme. It has no `bp` of its own."""
 
 import os
 import signal
 
-from webhook_receiver.api import url_of
-from webhook_receiver.contract.provider import Provider
-from webhook_receiver.contract.values import Change, Incoming, required
+from webhook_receiver import Change, Incoming, Provider, required, url_of
 from webhook_receiver.lib import times
 from webhook_receiver.lib.strict_json import dig, dig_text
 

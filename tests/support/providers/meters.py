@@ -1,8 +1,6 @@
 """A batch inside an object, with times in Unix seconds. While METERS_BROKEN is set, it has bugs."""
 
-from webhook_receiver.config import settings
-from webhook_receiver.contract.provider import Provider
-from webhook_receiver.contract.values import Incoming, Refusal, required
+from webhook_receiver import Incoming, Provider, Refusal, required, settings
 from webhook_receiver.lib.strict_json import dig
 from webhook_receiver.lib.times import from_unix
 
@@ -12,6 +10,7 @@ class Meters(Provider):
     signature_header = "X-Meters-Signature"
     other_headers = ("X-Meters-Region",)
     batches = True
+    unsigned_status = 404
 
     def parse(self, body):
         if b"breaks parse" in body and settings().environ.get("METERS_BROKEN"):

@@ -4,10 +4,7 @@ from urllib.parse import parse_qsl, urlencode
 
 from flask import Blueprint, Response
 
-from webhook_receiver import inbox
-from webhook_receiver.contract.provider import Provider
-from webhook_receiver.contract.routes import find_source
-from webhook_receiver.contract.values import Incoming, Refusal, required
+from webhook_receiver import Incoming, Provider, Refusal, find_source, inbox, required
 from webhook_receiver.lib.text import encode
 
 

@@ -2,11 +2,7 @@
 
 from flask import Blueprint, Response, abort, request
 
-from webhook_receiver import inbox
-from webhook_receiver.api import Api, ApiError, url_of
-from webhook_receiver.contract.provider import Provider
-from webhook_receiver.contract.routes import find_source
-from webhook_receiver.contract.values import Incoming, required
+from webhook_receiver import Api, ApiError, Incoming, Provider, find_source, inbox, required, url_of
 from webhook_receiver.lib import times
 from webhook_receiver.lib.strict_json import dig, dig_text
 

@@ -5,8 +5,7 @@ from contextlib import suppress
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
-from webhook_receiver.contract.provider import Provider
-from webhook_receiver.contract.values import Incoming, Refusal, required
+from webhook_receiver import Incoming, Provider, Refusal, required
 
 
 class Seals(Provider):

@@ -1,0 +1,14 @@
+import pytest
+
+from tests.app.stack import AppStack
+
+
+@pytest.fixture
+def kind():
+    return AppStack
+
+
+@pytest.fixture
+def live(lite):
+    lite.start_worker()
+    return lite

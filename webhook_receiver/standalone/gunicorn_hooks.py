@@ -1,0 +1,27 @@
+"""Hooks for gunicorn's settings file."""
+
+import gc
+import signal
+import socket
+import struct
+from typing import Any
+
+from webhook_receiver.store.capacity import start_up_warnings
+
+
+def when_ready(server: Any) -> None:
+    gc.freeze()  # otherwise each process stops now and then, for 0.1 s, to scan the loaded app
+    with server.app.wsgi().app_context():
+        for warning in start_up_warnings(web_processes=server.num_workers):
+            server.log.warning(warning)
+
+
+def post_fork(server: Any, worker: Any) -> None:
+    """Drop a peer that falls silent for 10 s in mid-request. gunicorn would lend it a thread for ever."""
+    for listener in worker.sockets:
+        listener.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 10, 0))
+
+
+def post_worker_init(worker: Any) -> None:
+    """The master passes Ctrl-C on. A worker that also took it from the terminal could deadlock."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
