@@ -44,24 +44,26 @@ def postgres():
     server.remove()
 
 
-def make_stack(request, kind, folder, database):
+def make_stack(request, stack_class, folder, database):
     url = request.getfixturevalue("postgres").new_database() if database == "postgresql" else None
-    request.addfinalizer((api := Api(kind.providers)).close)
-    sources = {name: value for module in kind.providers for name, value in source_settings(module, api.url).items()}
-    sources |= source_settings(acme, api.url, "other") if acme in kind.providers else {}
-    stack = kind(folder, url, RETRY_SCHEDULE="0.1,0.1", SWEEP_SECONDS=0.5, **sources)
+    request.addfinalizer((api := Api(stack_class.providers)).close)
+    sources = {
+        name: value for module in stack_class.providers for name, value in source_settings(module, api.url).items()
+    }
+    sources |= source_settings(acme, api.url, "other") if acme in stack_class.providers else {}
+    stack = stack_class(folder, url, RETRY_SCHEDULE="0.1,0.1", SWEEP_SECONDS=0.5, **sources)
     stack.api = api
     request.addfinalizer(stack.close)
     return stack
 
 
 @pytest.fixture(params=DATABASES)
-def stack(request, kind, tmp_path):
-    """A receiver with nothing in it and no worker. Each suite's conftest.py says of what `kind`."""
-    return make_stack(request, kind, tmp_path, request.param)
+def stack(request, stack_class, tmp_path):
+    """A receiver with nothing in it and no worker. Each suite's conftest.py gives its class."""
+    return make_stack(request, stack_class, tmp_path, request.param)
 
 
 @pytest.fixture
-def lite(request, kind, tmp_path):
+def lite(request, stack_class, tmp_path):
     """The same on SQLite alone, for what does not depend on the database."""
-    return make_stack(request, kind, tmp_path, "sqlite")
+    return make_stack(request, stack_class, tmp_path, "sqlite")

@@ -4,7 +4,7 @@ from tests.app.stack import AppStack
 
 
 @pytest.fixture
-def kind():
+def stack_class():
     return AppStack
 
 

@@ -5,7 +5,7 @@ from tests.support.stack import Stack
 
 
 @pytest.fixture
-def kind():
+def stack_class():
     return Stack
 
 

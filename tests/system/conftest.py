@@ -33,5 +33,5 @@ class ForkStack(AppStack):
 
 
 @pytest.fixture
-def kind():
+def stack_class():
     return ForkStack

@@ -195,7 +195,7 @@ def test_reload_picks_up_a_changed_handler_and_outlives_a_slip(tmp_path, request
 
 def test_ctrl_c_during_the_tests_leaves_nothing_running(tmp_path):
     (tmp_path / "test_waits.py").write_text(
-        "import pathlib, time\nfrom tests.conftest import *\nfrom tests.extension.conftest import kind\n"
+        "import pathlib, time\nfrom tests.conftest import *\nfrom tests.extension.conftest import stack_class\n"
         "def test_waits(stack):\n    stack.start_worker(), stack.start_web()\n"
         "    pathlib.Path(f'ready-{stack.port}').touch()\n    time.sleep(120)\n"
     )
