@@ -16,10 +16,10 @@ from flask import Flask
 APP, NEW = Path(__file__).parent, "webhook_receiver"
 # An old module, and those that now hold its names. Any other has the same path under the extension.
 MOVED = {
-    "app.providers.base": [NEW, f"{NEW}.contract.provider", f"{NEW}.contract.scheme", f"{NEW}.contract.bodies"],
+    "app.providers.base": [f"{NEW}.contract.provider", NEW, f"{NEW}.contract.scheme", f"{NEW}.contract.bodies"],
     "app.providers.api": [f"{NEW}.api"],
     "app.providers.sources": [f"{NEW}.sources"],
-    "app.cli": ["app.__main__", f"{NEW}.cli"],
+    "app.cli": [f"{NEW}.cli", "app.__main__"],
     "app.cli.providers": [],
     "app.cli.providers.account": [f"{NEW}.commands.account"],
     "app.cli.providers.subscribing": [f"{NEW}.commands.subscribing"],
@@ -38,9 +38,16 @@ class _OldPaths(MetaPathFinder, Loader):
         return spec
 
     def exec_module(self, module: ModuleType) -> None:
-        homes = [import_module(name) for name in module.__spec__.loader_state]  # type: ignore[union-attr]
-        for home in reversed(homes):
-            vars(module).update({name: value for name, value in vars(home).items() if not name.startswith("__")})
+        def look_up(name: str) -> object:  # when first used, since the old module may be imported by the new
+            for home in map(import_module, homes if name == "__all__" or not name.startswith("__") else ()):
+                if name == "__all__":
+                    return [each for each in vars(home) if not each.startswith("_")]
+                if hasattr(home, name):
+                    return getattr(home, name)
+            raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+
+        homes = module.__spec__.loader_state  # type: ignore[union-attr]
+        module.__getattr__ = look_up  # type: ignore[method-assign]
         module.__file__ = __file__
 
 

@@ -59,7 +59,7 @@ def make_stack(request, stack_class, folder, database):
 
 @pytest.fixture(params=DATABASES)
 def stack(request, stack_class, tmp_path):
-    """A receiver with nothing in it and no worker. Each suite's conftest.py gives its class."""
+    """A receiver with nothing in it and no worker. Each suite names its class."""
     return make_stack(request, stack_class, tmp_path, request.param)
 
 

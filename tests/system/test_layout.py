@@ -102,7 +102,7 @@ def test_every_released_name_can_be_imported(lite, left_behind):
 def test_a_provider_of_one_file_keeps_its_sandbox_and_commands(lite):
     files = {
         "sandbox": "from app.sandbox.control import EPOCH\nTYPES = ('of.its.own',)",
-        "cli/providers": "import click\ngroup = click.Group('acme', help='Of its own.')",
+        "cli/providers": "import click\nfrom app.cli import common\ngroup = click.Group('acme', help='Of its own.')",
     }
     for folder, text in files.items():
         (lite.folder / "app" / folder).mkdir(parents=True)
