@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.handlers import event
 from tests.support.servers import is_running, wait_for
-from webhook_receiver.worker.claims import taking
+from webhook_receiver.store.states import taking
 
 
 def test_killed_in_the_middle_of_a_handler_and_of_a_fetch(stack):

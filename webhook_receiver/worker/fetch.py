@@ -16,13 +16,14 @@ from webhook_receiver.lib import stop, times
 from webhook_receiver.lib.text import short
 from webhook_receiver.rates import Paused
 from webhook_receiver.store import bulk, counts, resources
+from webhook_receiver.store import states as claims
 from webhook_receiver.store.database import engine, single_statement, take_write_lock
 from webhook_receiver.store.dispatch import MAX_EVENTS
 from webhook_receiver.store.resources import Copy
 from webhook_receiver.tables import Row, event_resources, events
-from webhook_receiver.worker import claims, endings
-from webhook_receiver.worker.endings import Ending
+from webhook_receiver.worker import outcome as endings
 from webhook_receiver.worker.fetcher import Fetcher, Shared
+from webhook_receiver.worker.outcome import Ending
 from webhook_receiver.worker.revisions import Revisions
 
 

@@ -9,12 +9,13 @@ from webhook_receiver.config import Source
 from webhook_receiver.handlers import needs_of
 from webhook_receiver.lib import times
 from webhook_receiver.store import counts
+from webhook_receiver.store import states as claims
 from webhook_receiver.store.database import engine, handlers_connection, take_turn
 from webhook_receiver.store.events import lock
 from webhook_receiver.tables import DISCARDED, Row, events
-from webhook_receiver.worker import claims, fetch, handle
+from webhook_receiver.worker import fetch, handle
 from webhook_receiver.worker.fetcher import Fetcher, Shared
-from webhook_receiver.worker.keeper import Keeper
+from webhook_receiver.worker.heartbeat import Keeper
 
 
 class Busy(Exception):

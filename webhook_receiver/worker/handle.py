@@ -11,10 +11,11 @@ from webhook_receiver.context import current
 from webhook_receiver.handlers import Event, Handler, handlers_for, name_of
 from webhook_receiver.lib import times
 from webhook_receiver.store.database import handlers_connection, while_locked
-from webhook_receiver.worker import endings, time_limit
-from webhook_receiver.worker.endings import Ending
+from webhook_receiver.worker import outcome as endings
+from webhook_receiver.worker import time_limit
 from webhook_receiver.worker.fetcher import Fetcher
 from webhook_receiver.worker.lending import NOT_YOURS, lent
+from webhook_receiver.worker.outcome import Ending
 
 
 def attempt(fetcher: Fetcher, superseded: bool) -> str:

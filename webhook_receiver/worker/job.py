@@ -6,10 +6,12 @@ from flask import Flask, has_app_context
 from flask.cli import ScriptInfo
 
 from webhook_receiver.config import Source
+from webhook_receiver.store import states as claims
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.tables import Row
-from webhook_receiver.worker import claims, fetch, handle, spare, time_limit
-from webhook_receiver.worker.keeper import Keeper
+from webhook_receiver.worker import fetch, handle, time_limit
+from webhook_receiver.worker import prefetch as spare
+from webhook_receiver.worker.heartbeat import Keeper
 from webhook_receiver.worker.revisions import Revisions
 
 

@@ -23,7 +23,7 @@ from webhook_receiver.store.dispatch import queue
 from webhook_receiver.store.redis import redis, unless_redis_is_down
 from webhook_receiver.tables import events
 from webhook_receiver.worker import liveness, process, retention, sweep
-from webhook_receiver.worker.turns import Seats
+from webhook_receiver.worker.fairness import Seats
 
 TICK = 0.2
 GRACE_SECONDS = 25  # Heroku kills whatever is left 30 s after its SIGTERM

@@ -24,7 +24,8 @@ from webhook_receiver.lib.streams import return_large_blocks
 from webhook_receiver.store import redis
 from webhook_receiver.store.database import describe, process_name
 from webhook_receiver.store.dispatch import queue_name
-from webhook_receiver.worker import liveness, turns
+from webhook_receiver.worker import fairness as turns
+from webhook_receiver.worker import liveness
 
 
 class Worker(SimpleWorker):

@@ -4,13 +4,14 @@ import sqlalchemy as sa
 
 from webhook_receiver.config import settings
 from webhook_receiver.lib import times
+from webhook_receiver.store import states as claims
 from webhook_receiver.store.database import end_transactions, engine, single_statement
 from webhook_receiver.store.dispatch import dispatch, queue, queue_name
 from webhook_receiver.store.events import lock
 from webhook_receiver.store.redis import unless_redis_is_down
 from webhook_receiver.tables import events
-from webhook_receiver.worker import claims, endings
-from webhook_receiver.worker.endings import Ending
+from webhook_receiver.worker import outcome as endings
+from webhook_receiver.worker.outcome import Ending
 
 
 def dispatch_due() -> None:

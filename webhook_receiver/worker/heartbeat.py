@@ -13,10 +13,10 @@ from flask.ctx import AppContext
 
 from webhook_receiver.config import Source, settings
 from webhook_receiver.lib import logs
+from webhook_receiver.store import states as claims
 from webhook_receiver.store.database import describe
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.tables import Row
-from webhook_receiver.worker import claims
 from webhook_receiver.worker.fetcher import Fetcher
 
 TURN_SECONDS = 1  # for which a job goes on starting handlers
