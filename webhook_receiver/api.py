@@ -37,9 +37,9 @@ def url_of(source: Source, *segments: str) -> str:
 
 
 class Api:
-    def __init__(self, provider: Provider, source: Source, spare: bool = False) -> None:
-        """`spare` calls are made only with budget that no event needs."""
-        self.provider, self.source, self.spare = provider, source, spare
+    def __init__(self, provider: Provider, source: Source, prefetch: bool = False) -> None:
+        """With `prefetch`, calls are made only with budget that no event needs."""
+        self.provider, self.source, self.prefetch = provider, source, prefetch
         self.calls: list[Json] = []
         self.hold: ExitStack | None = None  # see http.request
 
@@ -78,7 +78,7 @@ class Api:
             headers["Content-Type"] = "application/json"
         own_host = http.origin(url) == http.origin(self.source.api_url)
         if own_host:
-            rates.spend_api_call(self.source, self.spare)
+            rates.spend_api_call(self.source, self.prefetch)
         credential = self.provider.api_headers(self.source) if own_host else {}  # it goes nowhere else
         headers |= credential
         started = times.now()
@@ -100,7 +100,7 @@ class Api:
             if not own_host:
                 raise TooManyRequests(seconds, "The host of a download answered 429")
             logs.info("pause", source=self.source, status=429, seconds=round(seconds))
-            rates.pause(self.source, seconds, reason := f"{self.provider.title} answered 429", self.spare)
+            rates.pause(self.source, seconds, reason := f"{self.provider.title} answered 429", self.prefetch)
             raise TooManyRequests(seconds, reason, self.source)
         return reply
 

@@ -25,23 +25,27 @@ class Paused(Exception):
         self.seconds, self.reason, self.source = seconds, reason, source  # a source, if all its calls must wait
 
 
-def spend_api_call(source: Source, spare: bool = False) -> None:
-    """Take one call from the source's budget, or raise Paused. A spare call gets only the first half."""
-    if paused := current_pause(source) or (spare and current_pause(source, spare)):
+def spend_api_call(source: Source, prefetch: bool = False) -> None:
+    """Take one call from the source's budget, or raise Paused. A prefetch gets only the first half."""
+    if paused := current_pause(source) or (prefetch and current_pause(source, prefetch)):
         raise paused
     if not source.api_rate:
         return
     with lock:
         limit, key = RateLimitItemPerMinute(source.api_rate), f"api:{source}"
-        if spare and not _take_spare(limit, key):
-            raise pause(source, 1, "the spare budget is used up", spare)
+        if prefetch and not _take_from_first_half(limit, key):
+            raise pause(source, 1, "half the budget is used up", prefetch)
         if not take(limit, key):
-            raise pause(source, wait_for(limit, key) + 0.05, f"{source.prefix}API_RATE is used up")
+            raise pause(source, wait_for(limit, key) + 0.05, over_budget(source))
 
 
-def pause(source: Source, seconds: float, reason: str, spare: bool = False) -> Paused:
-    """Stop the source's calls, or only its spare ones, on every worker. A longer pause that is running stands."""
-    key, own = _pause_key(source, spare), _own_pauses()
+def over_budget(source: Source) -> str:
+    return f"{source.prefix}API_RATE is used up"
+
+
+def pause(source: Source, seconds: float, reason: str, prefetch: bool = False) -> Paused:
+    """Stop the source's calls, or only its prefetches, on every worker. A longer pause that is running stands."""
+    key, own = _pause_key(source, prefetch), _own_pauses()
     with lock, unless_redis_is_down():
         own[key] = max(own.get(key, (0, "")), (time.monotonic() + seconds, reason))
         if redis().pttl(key) < seconds * 1000:
@@ -49,8 +53,8 @@ def pause(source: Source, seconds: float, reason: str, spare: bool = False) -> P
     return Paused(seconds, reason, source)
 
 
-def current_pause(source: Source, spare: bool = False) -> Paused | None:
-    key = _pause_key(source, spare)
+def current_pause(source: Source, prefetch: bool = False) -> Paused | None:
+    key = _pause_key(source, prefetch)
     until, why = _own_pauses().get(key, (0, ""))
     if until > time.monotonic():
         return Paused(until - time.monotonic(), why, source)
@@ -96,11 +100,11 @@ def _asked_at() -> dict[str, float]:
     return {}
 
 
-def _take_spare(limit: RateLimitItem, key: str) -> bool:
+def _take_from_first_half(limit: RateLimitItem, key: str) -> bool:
     """The count of its own keeps processes that look at the same moment from going past the half together."""
     half = limit.amount // 2
     used = limit.amount - min(window.remaining for window in _windows(limit, key))
-    return used < half and take(RateLimitItemPerMinute(half), f"{key}:spare")
+    return used < half and take(RateLimitItemPerMinute(half), f"{key}:prefetch")
 
 
 def _windows(limit: RateLimitItem, key: str) -> list[WindowStats]:
@@ -110,8 +114,8 @@ def _windows(limit: RateLimitItem, key: str) -> list[WindowStats]:
     return windows
 
 
-def _pause_key(source: Source, spare: bool) -> str:
-    return f"receiver:pause:{source}{':spare' if spare else ''}"
+def _pause_key(source: Source, prefetch: bool) -> str:
+    return f"receiver:pause:{source}{':prefetch' if prefetch else ''}"
 
 
 @functools.cache

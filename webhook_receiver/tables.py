@@ -49,21 +49,22 @@ events = _Table(
     sa.Column("key", AnyText, nullable=False),
     sa.Column("digest", sa.Text),  # of provider, source and key; cleared when a duplicate window closes
     sa.Column("other_digest", sa.Text),  # the same, of a second key
-    sa.Column("subject", AnyText),  # the id of the main resource; events that share it take turns
+    sa.Column("subject", AnyText),  # the id of the main resource; events that share it run one at a time
     sa.Column("revision", sa.BigInteger),  # a higher one for the same subject supersedes this event
     sa.Column("test", sa.Boolean, nullable=False),
     sa.Column("received_at", UtcTime, nullable=False),
     sa.Column("sent_at", UtcTime),  # the time that its age was judged by
     sa.Column("fresh_after", UtcTime, nullable=False),  # when it last came due: no earlier fetch will do
+    # From here to `history`, only store/states.py writes. It says what the columns mean together.
     sa.Column("state", sa.Text, nullable=False),
     sa.Column("attempts", sa.Integer, nullable=False, server_default="0"),
     sa.Column("error", AnyText),
-    # A pending event is waiting (due_at) or claimed (claim, lease_until). It is both if replayed in mid-attempt.
-    sa.Column("step", sa.Text),  # "fetch" while it is pending
+    sa.Column("outcome", sa.Text),  # of its last attempt, where that matters later
+    sa.Column("step", sa.Text),  # which line it is in, while it is pending
     sa.Column("due_at", UtcTime),  # also its place in line
     sa.Column("claim", sa.Text),
     sa.Column("lease_until", UtcTime),
-    sa.Column("held", sa.Boolean, nullable=False, server_default="0"),  # until its source may call the API
+    sa.Column("held", sa.Boolean, nullable=False, server_default="0"),  # only for the release before
     sa.Column("paused_since", UtcTime),  # when this attempt was first told to wait
     sa.Column("pause_reason", AnyText),
     sa.Column("calls", AnyJson),  # the API calls of the attempt in progress
@@ -73,12 +74,13 @@ events = _Table(
     sa.Index("events_once", "digest", unique=True),
     _partial_index("events_once_more", "other_digest", "short_type", where="other_digest IS NOT NULL", unique=True),
     # For workers.
-    _partial_index("events_waiting", "provider", "source", "held", "due_at", "id", where="due_at IS NOT NULL"),
+    _partial_index("events_due", "step", "provider", "source", "due_at", "id", where="due_at IS NOT NULL"),
     _partial_index("events_in_line", "subject", "due_at", "id", where="due_at IS NOT NULL AND subject IS NOT NULL"),
     _partial_index("events_claimed", "subject", "lease_until", "id", where="lease_until IS NOT NULL"),
+    _partial_index("events_paused", "subject", "paused_since", "id", where="paused_since IS NOT NULL"),
     _partial_index("events_handled", "subject", "revision", where="step IS NULL AND revision IS NOT NULL"),
-    # For the workers of the release before, which run on these tables during a deploy and after a rollback.
-    _partial_index("events_due", "step", "provider", "source", "due_at", "id", where="due_at IS NOT NULL"),
+    # For the workers of earlier releases, which run on these tables during a deploy and after a rollback.
+    _partial_index("events_waiting", "provider", "source", "held", "due_at", "id", where="due_at IS NOT NULL"),
     _partial_index(
         "events_one_handler",
         *("subject", "provider", "source"),

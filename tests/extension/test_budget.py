@@ -50,7 +50,7 @@ def test_a_handler_gets_what_it_needs_and_what_that_is_reached_through(lite):
     for type in ("plain", "update", "made"):
         lite.handled(event(type=type, thing=type))
     assert [sorted(seen["resources"]) for seen in lite.effects()] == [[], ["thing"], ["maker", "thing"]]
-    assert wait_for(lambda: lite.stored("thing", "plain"))  # from the spare budget
+    assert wait_for(lambda: lite.stored("thing", "plain"))  # prefetched
 
 
 def test_what_nobody_needs_takes_half_the_budget_at_most(stack):
@@ -89,7 +89,7 @@ def test_an_event_that_needs_no_call_waits_only_behind_its_own_subject(stack):
     stack.post([event(id=f"follows{n}", type="plain", thing=f"t{n}") for n in range(450)])
     stack.post([event(id="stop", type="plain", thing="free"), event(id="no handler", type="other", thing="free")])
     wait_for(lambda: stack.count("events", "state = 'done'") == 7, 60)
-    wait_for(lambda: stack.count("events", "held AND claim IS NULL") == 900)
+    wait_for(lambda: stack.count("events", "step IN ('throttled', 'blocked')") == 900)
     assert (keys(stack)[5:], len(stack.api.calls), stack.count("events", "attempts = 0")) == (["stop"], 5, 900)
 
     first, last, follower = (stack.cli("events", "show", id, "--json").rows[0] for id in (6, 455, 456))
@@ -112,7 +112,7 @@ def test_the_api_rate_is_shared_by_all_workers(stack):
     stack.configure(ACME_API_RATE=40)
     stack.start_worker(), stack.start_worker()
     stack.post([event(thing=str(number)) for number in range(120)])
-    wait_for(lambda: len(stack.effects()) == 40 and stack.count("events", "held") == 80)
+    wait_for(lambda: len(stack.effects()) == 40 and stack.count("events", "step = 'throttled'") == 80)
     stack.post(event(thing="free"), name="other")
     wait_for(lambda: len(stack.effects()) == 41)
     assert len(stack.api.calls) == 41
@@ -149,7 +149,7 @@ def test_a_429_pauses_that_sources_calls_alone_and_each_wait_is_explained(stack)
     stack.api.script("1", ({}, 429, {"Retry-After": "300"}))
     stack.start_worker()
     stack.post([event(thing="1"), event(do="raise")])
-    wait_for(lambda: stack.count("events", "held OR attempts > 0") == 2)
+    wait_for(lambda: stack.count("events", "step = 'throttled' OR attempts > 0") == 2)
     stack.post(event(id="needs no call")), stack.post(event(id="elsewhere", thing="2"), name="other")
     wait_for(lambda: sorted(keys(stack)) == ["elsewhere", "needs no call"])
     for id, what, seconds in ((1, "a pause to end: Acme answered 429", 300), (2, "a retry", 660)):
@@ -177,7 +177,7 @@ def test_an_event_that_is_told_to_wait_for_ever_is_logged_and_in_the_end_fails(s
     stack.post(event(**body))
     wait_for(lambda: stack.log.count("outcome=paused") >= 2)
     assert stack.sql("SELECT state, attempts FROM events") == [("pending", 0)]
-    earlier = sa.update(events).values(paused_since=times.now() - timedelta(seconds=58))
+    earlier = sa.update(events).values(paused_since=times.now() - timedelta(seconds=88))
     wait_for(lambda: stack.sql(earlier.where(events.c.state == "pending")) or stack.events(state="failed"))
     assert "answered 429, again and again" in stack.events()[0]["error"] and stack.effects() == []
 

@@ -20,6 +20,7 @@ from tests.support.stack import TOKEN
 from webhook_receiver import tables
 from webhook_receiver.api import _seconds
 from webhook_receiver.lib import http, times
+from webhook_receiver.lib.memory import Spool
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.store import resources
 from webhook_receiver.store.dispatch import MAX_EVENTS
@@ -169,7 +170,9 @@ def test_an_older_copy_never_replaces_a_newer(stack):
     name, now = resources.Name("acme", "default", "thing", "1"), times.now()
     with stack.app.app_context(), db.engine.begin() as connection:
         for age in (2, 1, 3):
-            resources.save(connection, [resources.Copy(name, {"age": age}, now - timedelta(seconds=age))], [])
+            resources.save(
+                connection, [resources.Copy(name, Spool().put(b'{"age": %d}' % age), now - timedelta(seconds=age))], []
+            )
     assert stack.stored("thing", "1") == {"age": 1}
 
 
@@ -233,7 +236,8 @@ def test_a_side_resource_that_stays_out_of_reach_is_none_and_a_main_one_fails_th
     shown = live.page(f"events/{done['id']}"), live.cli("events", "show", done["id"]).stdout
     assert all("The handlers got no maker: GET" in text for text in shown)
     assert live.handled(event(thing="gone"))["state"] == "failed"
-    assert live.handled(event(type="things/changed", shared="gone"))["state"] == "failed"  # its type names it
+    assert live.handled(event(type="thing/changed", thing="2", shared="gone"))["state"] == "failed"  # its type names it
+    assert live.handled(event(type="things/changed", shared="gone"))["state"] == "failed"  # it has no subject
 
 
 @pytest.mark.parametrize("keeps", [[7], ["id", "and a datetime"]])

@@ -112,7 +112,7 @@ def test_with_more_hung_sources_than_processes_another_gets_the_next_free_one(li
     assert lite.api.paths()[3] == "/acme/things/healthy"
 
 
-def test_a_busy_source_gives_up_its_turn(lite):
+def test_a_busy_source_gives_way_to_another(lite):
     lite.post([event(do="nothing") for _ in range(600)], name="other")
     lite.post([event(do="nothing") for _ in range(600)])
     lite.start_worker(processes=1)

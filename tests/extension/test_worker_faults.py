@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.handlers import event
 from tests.support.servers import is_running, wait_for
-from webhook_receiver.store.states import taking
+from webhook_receiver.store import states
 
 
 def test_killed_in_the_middle_of_a_handler_and_of_a_fetch(stack):
@@ -45,14 +45,14 @@ def test_sigterm_to_every_process_twice_lets_the_handler_finish(stack):
 def test_sigterm_just_before_a_process_first_waits_for_a_job_ends_it(lite):
     lite.use_handlers("""
     import signal
-    from webhook_receiver.worker import turns
+    from webhook_receiver.worker import fairness
 
-    def in_order(*arguments, original=turns.in_order):
+    def in_order(*arguments, original=fairness.in_order):
         (folder() / f"signalled-{os.getpid()}").touch()
         signal.raise_signal(signal.SIGTERM)
         return original(*arguments)
 
-    turns.in_order = in_order
+    fairness.in_order = in_order
     """)
     lite.spawn([*lite.receiver, "worker"])
     marker = wait_for(lambda: next(lite.folder.glob("signalled-*"), None), 60)
@@ -141,11 +141,10 @@ def test_a_later_event_never_overtakes_an_earlier_one_about_the_same_subject(sta
     """Whatever jobs say: here they name the events in the wrong order, and while the first is running."""
     stack.post([event(id="first", thing="1", do="pause"), event(id="second", thing="1"), event(id="third", thing="1")])
     stack.valkey.client.flushall()
-    for ids in ([3], [2, 3]):
-        with stack.app.app_context(), taking(stack.source(), ids) as early:
-            assert early == []
-    with stack.app.app_context(), taking(stack.source(), [1]) as first, taking(stack.source(), [1, 2, 3]) as rival:
-        assert ([each.key for each in first], rival) == (["first"], [])
+    with stack.app.app_context(), stack.db.engine.begin() as connection:
+        tries = [states.claim(connection, stack.source(), ids, f"test:{ids}") for ids in ([3], [2, 3], [1], [1, 2, 3])]
+        assert [[each.key for each in claimed] for claimed in tries] == [[], [], ["first"], []]
+        states.release(connection, tries[2])
     stack.start_worker()
     stack.paused_handler()
     stack.post([event(id="fourth", thing="1"), event(id="unrelated")])

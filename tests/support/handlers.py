@@ -43,6 +43,11 @@ def act(event):
         return
     if action == "pause":  # until the test says go, having said where we are
         wait_at_gate()
+    if action == "read, then pause":
+        db.session.execute(sa.text("SELECT 1"))
+        wait_at_gate()
+    if action == "take a while":
+        time.sleep(1.1)
     record(event)
     if action == "pause after writing":
         wait_at_gate()
@@ -64,7 +69,7 @@ def act(event):
         raise ValueError("the API has not caught up")
     elif action == "meet a pause" and not (folder() / "go").exists():
         db.session.commit()
-        raise Paused(0.2, "Elsewhere answered 429")
+        raise Paused(event.payload.get("seconds", 0.2), "Elsewhere answered 429")
     elif action == "follow up":
         queue().enqueue(follow_up, event.key)
         queue().enqueue_in(timedelta(seconds=1), follow_up, f"{event.key}, later")

@@ -11,7 +11,7 @@ from webhook_receiver.store import capacity
     type=click.IntRange(1, 64),
     default=capacity.WORKER_PROCESSES,
     show_default=True,
-    help="How many fetch and handle. One source may have all but one of them.",
+    help="How many fetch and handle. The last that is free takes only a queue that no other has.",
 )
 @with_app
 def worker(processes: int) -> None:

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 from webhook_receiver.config import Source
 from webhook_receiver.contract.values import Json, Ref
+from webhook_receiver.lib.text import words
 
 
 class Resources(Protocol):
@@ -44,6 +45,10 @@ class Fetching:
 
     def fetch(self, type: str, payload: Any, resources: Resources) -> None:
         """Ask `resources` for whatever the event's handlers might need. It may be run more than once."""
+
+    def is_main(self, event_type: str, resource_type: str) -> bool:
+        """Whether the event is no use without this, though it is not the subject. By default, if its type names it."""
+        return set(words(resource_type)) <= set(words(event_type))
 
     def api_headers(self, source: Source) -> dict[str, str]:
         return {"Authorization": f"Bearer {source.api_token}"}

@@ -2,9 +2,10 @@
 
 import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import AbstractContextManager
+from itertools import islice
 from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
@@ -56,3 +57,10 @@ class Batcher(Generic[Item, Result]):
         else:
             for (_, future), result in zip(group, results, strict=True):
                 future.set_result(result)
+
+
+def batched(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
+    """As itertools.batched, which Python 3.11 lacks."""
+    rest = iter(items)
+    while some := list(islice(rest, size)):
+        yield some

@@ -34,6 +34,8 @@ class AnyJson(sa.TypeDecorator[Any]):
     cache_ok = True
 
     def process_bind_param(self, value: Any, dialect: sa.Dialect) -> str | None:
+        if isinstance(value, bytes):  # it is JSON already
+            return value.decode()
         return None if value is None else json.dumps(value)
 
     def process_result_value(self, value: str | None, dialect: sa.Dialect) -> Any:

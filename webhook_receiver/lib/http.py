@@ -13,7 +13,7 @@ from typing import Any
 import urllib3
 from urllib3.connection import HTTPConnection, HTTPSConnection
 
-from webhook_receiver.lib.streams import MIB, read_bounded
+from webhook_receiver.lib.streams import MIB, SMALL, read_bounded
 
 CONNECT_SECONDS = 5
 REPLY_SECONDS = 10  # for the whole reply, however slowly it trickles
@@ -43,7 +43,7 @@ def request(
         reply = _pools.request(method, url, body, headers=dict[str, Any](headers), preload_content=False)
         try:
             with ExitStack() as own:
-                if (content := (hold or own).enter_context(read_bounded(reply.read, limit))) is None:
+                if (content := (hold or own).enter_context(read_bounded(reply.read, limit, SMALL))) is None:
                     raise NoReply(f"the reply is larger than {limit // MIB} MiB")
                 return Reply(reply.status, reply.headers, content)
         finally:

@@ -8,22 +8,22 @@ from contextlib import contextmanager, suppress
 from tempfile import TemporaryFile
 
 MIB = 1024 * 1024
-LARGE = MIB
+LARGE, SMALL = MIB, 64 * 1024  # parsed, JSON can take over ten times its size
 _CHUNK = 64 * 1024
 _one_large_body = threading.RLock()
 
 
 @contextmanager
-def read_bounded(read: Callable[[int], bytes], limit: int) -> Iterator[bytes | None]:
+def read_bounded(read: Callable[[int], bytes], limit: int, large: int = LARGE) -> Iterator[bytes | None]:
     """All that `read` gives, or None if that is more than `limit` bytes.
 
     Large bodies arrive on disk and enter memory one at a time, for the length of the
     block. A slow peer therefore holds up nobody, and many at once do not fill memory.
     """
     head = bytearray()
-    while len(head) <= LARGE and (chunk := read(_CHUNK)):
+    while len(head) <= large and (chunk := read(_CHUNK)):
         head += chunk
-    if len(head) <= LARGE:
+    if len(head) <= large:
         yield bytes(head)
         return
     with TemporaryFile() as spool:

@@ -16,7 +16,7 @@ from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.text import as_text
-from webhook_receiver.store import naming, rejections, replay, resources
+from webhook_receiver.store import naming, rejections, replay, resources, states
 from webhook_receiver.store.database import engine, forget_old_pages
 from webhook_receiver.store.events import Filter
 from webhook_receiver.store.naming import Naming
@@ -75,7 +75,7 @@ def erase(found: Findings) -> None:
     ids = [id for id, _ in found.events]
     for start in range(0, len(ids), replay.BATCH):
         with engine().begin() as connection:
-            replay.empty(connection, Filter(ids=ids[start : start + replay.BATCH]))
+            states.discard(connection, Filter(ids=ids[start : start + replay.BATCH]).conditions())
     resources.erase(found.names)
     forget_old_pages()
     # Not its id, which may be a phone number or an email address.

@@ -113,10 +113,10 @@ def while_locked(callback: Callable[[], None]) -> Iterator[None]:
         _while_locked.reset(token)
 
 
-def take_turn(connection: sa.Connection, name: str) -> None:
-    """Wait until no other transaction has this name. On SQLite, every writer takes turns anyway."""
+def wait_for_lock(connection: sa.Connection, name: str) -> None:
+    """Wait until no other transaction has this name. SQLite has only one writer at a time anyway."""
     if on_postgresql():
-        connection.execute(_TAKE_TURN, {"name": name})
+        connection.execute(_WAIT_FOR_LOCK, {"name": name})
 
 
 def take_write_lock(connection: sa.Connection) -> None:
@@ -158,7 +158,7 @@ _POSTGRESQL = {
 }
 # A backlog appears faster than PostgreSQL's statistics follow. Left to them, its planner reads the whole
 # backlog for each event that is claimed, so this leaves it only the ordered indexes.
-_TAKE_TURN = sa.text("""
+_WAIT_FOR_LOCK = sa.text("""
 SELECT set_config('enable_sort', 'off', true), set_config('enable_seqscan', 'off', true),
        set_config('enable_bitmapscan', 'off', true), set_config('jit', 'off', true),
        set_config('idle_in_transaction_session_timeout', '10s', true), pg_advisory_xact_lock(1, hashtext(:name))
@@ -170,8 +170,8 @@ _END_TRANSACTIONS = sa.text(
 
 
 def _patience(config: Settings) -> float:
-    """A handler may keep a transaction open for nearly this many seconds."""
-    return min(config.handler_timeout + 10, 86400)
+    """Seconds to wait for SQLite's write lock: long enough for a few handlers that hang with it."""
+    return min(3 * config.handler_timeout + 20, 86400)
 
 
 def _prepare_postgresql(raw: Any, patience: float) -> None:

@@ -5,8 +5,8 @@ retries, replays and recovery all come through here, and a lost job is simply ma
 """
 
 import time
-from collections.abc import Iterator, Sequence
-from datetime import datetime, timedelta
+from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import sqlalchemy as sa
 from redis import Redis
@@ -18,29 +18,22 @@ from rq.serializers import JSONSerializer
 from webhook_receiver import rates
 from webhook_receiver.config import Source, settings
 from webhook_receiver.context import current
-from webhook_receiver.contract.provider import provider_of
-from webhook_receiver.lib import times
 from webhook_receiver.lib.streams import MIB
+from webhook_receiver.store import line
 from webhook_receiver.store.database import single_statement
 from webhook_receiver.store.redis import redis, unless_redis_is_down
+from webhook_receiver.store.states import INTERRUPTED
 from webhook_receiver.tables import Row, events
 
 QUEUED = "receiver:queued"  # when each queue last got a job
 MAX_JOBS = 8  # waiting in one queue
-MAX_EVENTS, MAX_BYTES = 40, 4 * MIB  # in one job; each event gets a thread to fetch in
+MAX_EVENTS, MAX_BYTES = 40, 4 * MIB  # in one job; its events are fetched for at once
 
-_OF_SOURCE = events.c.provider == sa.bindparam("provider"), events.c.source == sa.bindparam("source")
 _FRONT = (
-    sa.select(*events.c["due_at", "id", "subject"], sa.func.length(events.c.body).label("size"))
-    .where(*_OF_SOURCE, events.c.held == sa.bindparam("held"), events.c.due_at <= sa.bindparam("due"))
+    sa.select(*events.c["due_at", "id", "outcome"], sa.func.length(events.c.body).label("size"))
+    .where(events.c.step == sa.bindparam("line"), line.IS_DUE)
     .order_by(events.c.due_at, events.c.id)
     .limit(sa.bindparam("limit"))
-)
-_CLAIMED = (  # ordered and limited, so that a planner with stale statistics still takes the index
-    sa.select(*events.c["provider", "source", "subject"])
-    .where(events.c.lease_until.is_not(None))
-    .order_by(events.c.subject, events.c.lease_until)
-    .limit(2000)
 )
 
 
@@ -69,10 +62,10 @@ def dispatch(source: Source, connection: sa.Connection | None = None) -> None:
         queued = {id for job in jobs if job and job.func_name == current().job for id in job.args[0]}
         room = MAX_JOBS - len(job_ids)
         try:
-            line, busy = _due(connection, source, limit=len(queued) + room * MAX_EVENTS)
+            due = front(connection, source, limit=len(queued) + room * MAX_EVENTS)
         except sa.exc.SQLAlchemyError:
             return
-        new = [_job(ids) for ids, _ in zip(_batches(line, queued, busy), range(room), strict=False)]
+        new = list(map(_job, islice(batches(event for event in due if event.id not in queued), room)))
         if new:
             with waiting.connection.pipeline() as pipeline:
                 waiting.enqueue_many(new, pipeline)
@@ -80,39 +73,30 @@ def dispatch(source: Source, connection: sa.Connection | None = None) -> None:
                 pipeline.execute()
 
 
-def due_by(source: Source) -> datetime:
-    """A job waits out the last second of a `fetch_delay` itself, so that such events are queued as they arrive."""
-    return times.now() + timedelta(seconds=min(provider_of(source).fetch_delay, 1))
+def front(connection: sa.Connection, source: Source, limit: int) -> list[Row]:
+    """The oldest events that can run. Throttled ones go a few at a time, since the budget may soon be gone again."""
+    ready, throttled = (
+        connection.execute(_FRONT, {**line.due_now(source), "line": name, "limit": most}).all()
+        for name, most in ((line.READY, limit), (line.THROTTLED, 2 * MAX_EVENTS))
+    )
+    if throttled and not rates.current_pause(source):
+        return sorted([*throttled, *ready], key=lambda event: (event.due_at, event.id))
+    return list(ready)
 
 
-def _due(connection: sa.Connection, source: Source, limit: int) -> tuple[list[Row], set[str]]:
-    """The front of the source's line, and the subjects that are being worked on."""
-    values = {"provider": source.provider, "source": source.name, "due": due_by(source)}
-    line = list(connection.execute(_FRONT, {**values, "held": False, "limit": limit}))
-    # Held events go a few at a time, since the budget may soon be gone again.
-    held = connection.execute(_FRONT, {**values, "held": True, "limit": 2 * MAX_EVENTS}).all()
-    if held and not rates.current_pause(source):
-        line = sorted([*held, *line], key=lambda event: (event.due_at, event.id))
-    claimed = connection.execute(_CLAIMED).all() if line else []
-    return line, {subject for *whose, subject in claimed if whose == [source.provider, source.name]}
-
-
-def _batches(line: Sequence[Row], queued: set[int], busy: set[str]) -> Iterator[list[int]]:
-    """Events about one subject take turns, so a subject is in one job at a time."""
-    batch: list[Row] = []
-    size = 0
-    for event in line:
-        if event.id in queued:
-            busy.add(event.subject)
-        elif not event.subject or event.subject not in busy:
-            batch.append(event)
-            size += event.size
-            if len(batch) == MAX_EVENTS or size > MAX_BYTES:
-                yield [each.id for each in batch]
-                busy.update(each.subject for each in batch)
-                batch, size = [], 0
+def batches(waiting: Iterable[Row]) -> Iterator[list[int]]:
+    """The ids for each job. An event whose last job broke off gets one to itself."""
+    batch, size = list[int](), 0
+    for event in waiting:
+        if event.outcome == INTERRUPTED:
+            yield [event.id]
+            continue
+        batch.append(event.id)
+        if (size := size + event.size) > MAX_BYTES or len(batch) == MAX_EVENTS:
+            yield batch
+            batch, size = [], 0
     if batch:
-        yield [each.id for each in batch]
+        yield batch
 
 
 def _job(ids: list[int]) -> EnqueueData:

@@ -1,7 +1,7 @@
 """Finding events, for the dashboard and the command line."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -152,12 +152,6 @@ def matched_as(filter: Filter, summary: Row) -> str:
     found = sorted(f"{name.type} {name.id}" for name in naming.of_event(row).all() if name.id == text)
     own = {"its id": str(row.id), "its key": row.key} if filter.find else {}
     return ", ".join([*(what for what, value in own.items() if value == text), *found]) or "its subject or key"
-
-
-def lock(connection: sa.Connection, where: Iterable[sa.ColumnElement[bool]], columns: Iterable[Any]) -> list[Row]:
-    """Lock events and read them, oldest first. SQLite has no FOR UPDATE, so this is an update that changes nothing."""
-    statement = sa.update(events).where(*where).values(test=events.c.test).returning(*columns)
-    return sorted(connection.execute(statement), key=lambda event: event.id)
 
 
 def _ids_matching(text: str) -> sa.CompoundSelect[Any]:

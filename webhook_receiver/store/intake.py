@@ -21,9 +21,9 @@ from webhook_receiver.lib import times
 from webhook_receiver.lib.batcher import Batcher
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import as_text, clip, digest, short
-from webhook_receiver.store import bulk, counts, rejections, resources
+from webhook_receiver.store import bulk, counts, rejections, resources, states
 from webhook_receiver.store.counts import Count
-from webhook_receiver.store.database import describe, inbox_engine, take_turn
+from webhook_receiver.store.database import describe, inbox_engine, wait_for_lock
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.store.verdict import Verdict, safe_headers
 from webhook_receiver.tables import DISCARDED, events
@@ -84,13 +84,13 @@ def _write(group: list[Verdict]) -> list[list[int]]:
     rows = [_rows(verdict) for verdict in group]
     with inbox_engine().connect() as connection:
         for name in sorted({str(verdict.source) for verdict in group if verdict.events[1:]}):
-            take_turn(connection, f"batch {name}")  # two that overlap in different orders would deadlock
+            wait_for_lock(connection, f"batch {name}")  # two that overlap in different orders would deadlock
         wanted = [row for verdict, own in zip(group, rows, strict=True) for row in _sift(connection, verdict, own)]
         new: dict[str, int] = {row.digest: row.id for row in bulk.insert(connection, events, wanted, _unless_duplicate)}
         # Of several equal events in one group, the first is the new one.
         ids = [[new.pop(row["digest"]) for row in own if row["digest"] in new] for own in rows]
         rejections.keep(connection, group)
-        resources.save(connection, copies=[], marks=[mark for verdict in group for mark in _marks(verdict)])
+        resources.save(connection, [], [each for verdict in group for each in _tombstones(verdict)])
         counts.add(connection, _tally(group, ids))
         connection.commit()
         for source in {verdict.source for verdict, own in zip(group, ids, strict=True) if verdict.source and own}:
@@ -119,10 +119,7 @@ def _rows(verdict: Verdict) -> list[dict[str, Any]]:
         "source": source.name,
         "origin": json.dumps(origin | _evidence(verdict.provider, delivery)),
         "received_at": delivery.received_at,  # long ago, for a refusal that is retried
-        "fresh_after": due_at,
-        "due_at": due_at,
-        "state": "pending",
-        "step": "fetch",
+        **states.on_arrival(due_at),
     }
     verdict.events.sort(key=lambda item: item[0].revision or 0)  # events are handled in the order of their ids
     return [
@@ -177,13 +174,13 @@ def _unless_duplicate(insert: bulk.Insert) -> sa.Executable:
     return insert.on_conflict_do_nothing().returning(events.c.digest, events.c.id)
 
 
-def _marks(verdict: Verdict) -> Iterator[resources.Mark]:
+def _tombstones(verdict: Verdict) -> Iterator[resources.Tombstone]:
     """Creates and deletes take effect here, so that every fetch knows of all that have arrived."""
     for event, _ in verdict.events:
         if (change := event.change) and (delivery := verdict.delivery) and not event.test:
             name = resources.Name.at(delivery.source, change.type, change.id)
             at = times.parse(event.sent_at) or delivery.received_at
-            yield resources.Mark.of(name, change.verb, at, change.revision)
+            yield resources.Tombstone.of(name, change.verb, at, change.revision)
 
 
 def _tally(group: list[Verdict], ids: list[list[int]]) -> counts.Changes:

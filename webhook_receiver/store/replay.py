@@ -12,53 +12,30 @@ from webhook_receiver.config import settings
 from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.contract.values import Delivery
 from webhook_receiver.lib import logs, times
-from webhook_receiver.store import counts
+from webhook_receiver.store import states
 from webhook_receiver.store.database import engine
 from webhook_receiver.store.dispatch import dispatch
-from webhook_receiver.store.events import Filter, lock
-from webhook_receiver.tables import DISCARDED, Row, event_resources, events
+from webhook_receiver.store.events import Filter
+from webhook_receiver.tables import Row, events
 
 BATCH = 500  # events in one transaction
-_AFRESH = {"error": None, "calls": None, "held": False, "paused_since": None, "pause_reason": None}
 
 
 def replay(filter: Filter) -> Iterator[int]:
-    """Fetch and handle the events again, from the first attempt. Yields how many each batch held.
-
-    One that is running keeps its claim until that attempt has been rolled back, so two never run at once.
-    """
-    yield from _in_batches("replay", filter, partial(_restart, now=times.now()))
-    for source in settings().sources.values():
-        dispatch(source)
+    """Fetch and handle the events again, from the first attempt. Yields how many each batch held."""
+    return _in_batches("replay", filter, partial(_restart, now=times.now()))
 
 
 def discard(filter: Filter) -> Iterator[int]:
     """Drop the events and their history. Yields how many each batch held."""
-    return _in_batches("discard", filter, empty)
-
-
-def empty(connection: sa.Connection, which: Filter) -> list[Row]:
-    """The rows stay, with their keys, so that a resend is still a duplicate."""
-    unset = dict.fromkeys(("step", "due_at", "subject", "claim", "lease_until"))
-    return _reset(connection, which, DISCARDED, body=b"", origin="{}", history="", **unset)
+    return _in_batches("discard", filter, lambda connection, which: states.discard(connection, which.conditions()))
 
 
 def _restart(connection: sa.Connection, which: Filter, now: datetime) -> list[Row]:
-    rows = _reset(connection, which, "pending", step="fetch", due_at=now, fresh_after=now, attempts=0)
+    rows = states.replay(connection, which.conditions(), now)
     for row in rows:
         _end_test_mode(connection, row)
     return rows
-
-
-def _reset(connection: sa.Connection, which: Filter, state: str, **values: object) -> list[Row]:
-    rows = lock(connection, which.conditions(), events.c["id", "provider", "source", "state", "test"])
-    ids, changes = [row.id for row in rows], counts.Changes()
-    connection.execute(sa.update(events).where(events.c.id.in_(ids)).values(state=state, **_AFRESH, **values))
-    connection.execute(sa.delete(event_resources).where(event_resources.c.event_id.in_(ids)))
-    for row in rows:
-        changes.update(counts.moved(row.provider, row.source, row.state, state))
-    counts.add(connection, changes)
-    return list(rows)
 
 
 def _in_batches(what: str, filter: Filter, change: Callable[[sa.Connection, Filter], list[Row]]) -> Iterator[int]:
@@ -77,6 +54,8 @@ def _in_batches(what: str, filter: Filter, change: Callable[[sa.Connection, Filt
     finally:
         if done:
             logs.info(what, count=len(done), events=logs.span_of(done))
+            for source in settings().sources.values():
+                dispatch(source)
 
 
 def _end_test_mode(connection: sa.Connection, event: Row) -> None:

@@ -10,7 +10,9 @@ import sqlalchemy as sa
 
 from webhook_receiver.config import Source
 from webhook_receiver.lib import times
-from webhook_receiver.lib.streams import LARGE
+from webhook_receiver.lib.batcher import batched
+from webhook_receiver.lib.memory import Blob
+from webhook_receiver.lib.streams import SMALL
 from webhook_receiver.lib.text import digest
 from webhook_receiver.store import bulk
 from webhook_receiver.store.database import engine, single_statement
@@ -21,8 +23,9 @@ _ERASED = resources.c.data.is_(None) & resources.c.as_of.is_not(None)
 _AMONG = resources.c.key.in_(sa.bindparam("keys", expanding=True))
 _FACTS = [*(c for c in resources.c if c.name not in ("data", "file")), resources.c.file.is_not(None).label("has_file")]
 _BY_KEY = sa.select(*_FACTS, resources.c.data).where(_AMONG)
-_IS_SMALL = sa.func.length(resources.c.data) <= LARGE // 10
-_SMALL_BY_KEY = sa.select(*_FACTS, sa.case((_IS_SMALL, resources.c.data)).label("data")).where(_AMONG)
+_TEXT = sa.type_coerce(resources.c.data, sa.Text)
+_SMALL_TEXT = sa.case((sa.func.length(resources.c.data) <= SMALL, _TEXT)).label("text")
+_SMALL_BY_KEY = sa.select(*_FACTS, _SMALL_TEXT).where(_AMONG)
 
 
 @dataclass(frozen=True)
@@ -44,23 +47,23 @@ class Name:
 @dataclass(frozen=True)
 class Copy:
     name: Name
-    data: dict[str, Any]
+    data: Blob  # JSON
     as_of: datetime
-    file: bytes | None = None
+    file: Blob | None = None
     owner: Name | None = None
     serves_up_to: int | None = None  # every event up to this one was received before the fetch began
 
 
 @dataclass(frozen=True)
-class Mark:
-    """A delete or a create. Keeping the newest of each makes their order of arrival irrelevant."""
+class Tombstone:
+    """A delete, or the create that lifts it. Keeping the newest of each makes their order of arrival irrelevant."""
 
     name: Name
     deleted: str = ""
     created: str = ""
 
     @classmethod
-    def of(cls, name: Name, change: str, at: datetime, revision: int | None) -> "Mark":
+    def of(cls, name: Name, change: str, at: datetime, revision: int | None) -> "Tombstone":
         order = f"{times.iso(at, 'microseconds')} {revision or 0:019}"
         # On a tie, a delete outranks a create and an undelete outranks the delete.
         order += {"create": " 0", "delete": " 1", "undelete": " 2"}[change]
@@ -68,10 +71,17 @@ class Mark:
 
 
 def look_up(*names: Name, only_small: bool = False) -> dict[str, Row]:
-    """The stored rows, by key. With `only_small`, a large one comes with None for its data."""
+    """The stored rows, by key. With `only_small`, each has its JSON unparsed, in `text`, unless that is large."""
     with single_statement() as connection:
         rows = connection.execute(_SMALL_BY_KEY if only_small else _BY_KEY, {"keys": [name.key for name in names]})
         return {row.key: row for row in rows}
+
+
+def contents(key: str) -> Row | None:
+    """The copy's unparsed JSON as `text`, its `file` and its `as_of`."""
+    query = sa.select(_TEXT.label("text"), resources.c.file, resources.c.as_of)
+    with engine().connect() as connection:
+        return connection.execute(query.where(resources.c.key == key, resources.c.data.is_not(None))).first()
 
 
 def file(key: str) -> bytes | None:
@@ -95,29 +105,30 @@ def owned_by(owner: Name) -> list[Name]:
 
 def gone(connection: sa.Connection, keys: Collection[str]) -> set[str]:
     """Those of the keys that the provider has deleted."""
-    pages = (list(keys)[start : start + 5000] for start in range(0, len(keys), 5000))
     query = sa.select(resources.c.key).where(_AMONG, _DELETED)
-    return {key for page in pages for key in connection.scalars(query, {"keys": page})}
+    return {key for page in batched(keys, 5000) for key in connection.scalars(query, {"keys": page})}
 
 
-def save(connection: sa.Connection, copies: Iterable[Copy], marks: Iterable[Mark]) -> None:
+def save(connection: sa.Connection, copies: Iterable[Copy], tombstones: Iterable[Tombstone]) -> None:
     newest = {copy.name.key: copy for copy in sorted(copies, key=lambda copy: (copy.as_of, bool(copy.owner)))}
-    # An empty mark locks the owner's row, so that its erasure cannot miss what is being added.
-    marked: dict[str, Mark] = {}
-    for mark in (*marks, *(Mark(copy.owner) for copy in newest.values() if copy.owner)):
-        other = marked.get(mark.name.key, mark)
-        marked[mark.name.key] = Mark(mark.name, max(mark.deleted, other.deleted), max(mark.created, other.created))
-    if marked:  # sorted, for one lock order in all processes
-        rows = [_row(mark.name, deleted=mark.deleted, created=mark.created) for _, mark in sorted(marked.items())]
-        bulk.insert(connection, resources, rows, _keeping_newest_marks)
+    # An empty tombstone locks the owner's row, so that its erasure cannot miss what is being added.
+    merged: dict[str, Tombstone] = {}
+    for stone in (*tombstones, *(Tombstone(copy.owner) for copy in newest.values() if copy.owner)):
+        other = merged.get(stone.name.key, stone)
+        merged[stone.name.key] = Tombstone(
+            stone.name, max(stone.deleted, other.deleted), max(stone.created, other.created)
+        )
+    if merged:  # sorted, for one lock order in all processes
+        rows = [_row(stone.name, deleted=stone.deleted, created=stone.created) for _, stone in sorted(merged.items())]
+        bulk.insert(connection, resources, rows, _keeping_newest_tombstone)
     rows = [
-        _row(c.name, data=c.data, file=c.file, as_of=c.as_of, owner=c.owner and c.owner.key)
+        _row(c.name, data=c.data.read(), file=c.file and c.file.read(), as_of=c.as_of, owner=c.owner and c.owner.key)
         | {"serves_up_to": c.serves_up_to}
         for _, c in sorted(newest.items())
     ]
     bulk.insert(connection, resources, rows, _keeping_newest_copy)
-    if marked:
-        _carry_out_deletes(connection, list(marked))
+    if merged:
+        _carry_out_deletes(connection, list(merged))
 
 
 def erase(names: Collection[Name]) -> None:
@@ -136,7 +147,7 @@ def _row(name: Name, **more: object) -> dict[str, object]:
     return {**names, "key": name.key, "touched_at": times.now(), **more}
 
 
-def _keeping_newest_marks(insert: bulk.Insert) -> sa.Executable:
+def _keeping_newest_tombstone(insert: bulk.Insert) -> sa.Executable:
     old, new = resources.c, insert.excluded
     newest = {name: sa.case((new[name] > old[name], new[name]), else_=old[name]) for name in ("deleted", "created")}
     return insert.on_conflict_do_update(index_elements=["key"], set_={**newest, "touched_at": new.touched_at})

@@ -11,6 +11,7 @@ from webhook_receiver.config import Source, settings
 from webhook_receiver.lib import times
 from webhook_receiver.store import counts
 from webhook_receiver.store.database import engine
+from webhook_receiver.store.line import BLOCKED, HEAD, READY, THROTTLED
 from webhook_receiver.tables import Row, events
 
 
@@ -27,16 +28,17 @@ def of_event(event: Row) -> Wait:
     if event.due_at > times.now():
         delay = "a retry" if event.attempts else "its provider's delay before a fetch"
         return Wait(f"a pause to end: {event.pause_reason}" if event.pause_reason else delay, event.due_at)
-    if ahead := _first_about_its_subject(event):
-        return Wait(f"an earlier event about the same resource, #{ahead.id}", of_event(ahead).until)
+    if ahead := _head_of_its_subject(event):
+        until = of_event(ahead).until if ahead.state == "pending" else None
+        return Wait(f"an earlier event about the same resource, #{ahead.id}", until)
     seconds = _seconds_for(source, up_to=event)
     until = None if seconds is None else times.now() + timedelta(seconds=seconds)
-    if not event.held:
-        return Wait("its turn with a worker", until)
+    if event.step != THROTTLED:
+        return Wait("a free worker", until)
     paused = rates.current_pause(source)
-    if paused and "API_RATE" not in paused.reason:
+    if paused and paused.reason != rates.over_budget(source):
         return Wait(f"a pause to end: {paused.reason}", until)
-    return Wait(f"the API budget, {source.prefix}API_RATE" if source.api_rate else "its turn with a worker", until)
+    return Wait(f"the API budget, {source.prefix}API_RATE" if source.api_rate else "a free worker", until)
 
 
 def to_catch_up(source: Source) -> str | None:
@@ -51,12 +53,13 @@ def _seconds_for(source: Source, up_to: Row | None = None) -> float | None:
     line = [events.c.provider == source.provider, events.c.source == source.name, events.c.due_at <= times.now()]
     if up_to:
         line.append(sa.tuple_(events.c.due_at, events.c.id) <= (up_to.due_at, up_to.id))
-    subjects = sa.func.count(sa.func.coalesce(events.c.subject, sa.cast(events.c.id, sa.Text)).distinct())
+    count = sa.select(sa.func.count()).where(*line)
     with engine().connect() as connection:
-        calls = connection.scalar(sa.select(subjects).where(*line, events.c.held == sa.true())) or 0
-        free = connection.scalar(sa.select(sa.func.count()).where(*line, events.c.held == sa.false())) or 0
+        calls = connection.scalar(count.where(events.c.step == THROTTLED)) or 0
+        # While the API is the limit, what is blocked is most likely waiting for it too.
+        free = connection.scalar(count.where(events.c.step.in_([READY] if calls else [READY, BLOCKED]))) or 0
     estimates = []
-    if calls and (not up_to or up_to.held):
+    if calls and (not up_to or up_to.step == THROTTLED):
         paused = rates.current_pause(source)
         minutes = (calls - 1) // source.api_rate if source.api_rate else 0
         estimates.append((paused.seconds if paused else 0) + minutes * 60)
@@ -76,11 +79,7 @@ def _pace(source: Source) -> float:
     return sum(finished.values()) / max(time.time() - min(finished) * 60, 1) if finished else 0
 
 
-def _first_about_its_subject(event: Row) -> Row | None:
-    if not event.subject:
-        return None
-    same = sa.select(events).filter_by(subject=event.subject, provider=event.provider, source=event.source).limit(1)
-    ahead = events.c.due_at.is_not(None), sa.tuple_(events.c.due_at, events.c.id) < (event.due_at, event.id)
+def _head_of_its_subject(event: Row) -> Row | None:
     with engine().connect() as connection:
-        claimed = connection.execute(same.where(events.c.lease_until.is_not(None))).first()
-        return claimed or connection.execute(same.where(*ahead).order_by(events.c.due_at, events.c.id)).first()
+        head = connection.scalar(sa.select(HEAD).where(events.c.id == event.id))
+        return None if head == event.id else connection.execute(sa.select(events).filter_by(id=head)).first()

@@ -12,7 +12,7 @@ _RESTING = "receiver:resting"  # a time for each queue
 
 
 def note_served(queue: Queue, seconds: float, rivals: int) -> None:
-    """It goes behind the others for as long as they would take, if each had a turn as long."""
+    """It goes behind the others for as long as they would take, if each had a job as long."""
     queue.connection.hset(_RESTING, queue.name, str(time.time() + seconds * rivals))
 
 
@@ -26,19 +26,20 @@ def in_order(queues: list[Queue], redis: Redis) -> list[Queue]:
     return sorted(queues, key=lambda queue: (max(resting.get(queue.name, 0), now), -queued.get(queue.name, 0)))
 
 
-class Seats:
-    """Which queue each process of a pool is working on, in memory that they share. No queue may have them all."""
+class Occupancy:
+    """Which queue each process of a pool is working on, in memory that they share."""
 
     def __init__(self, processes: int, names: list[str]) -> None:
-        self._taken, self._numbers = RawArray("i", processes), {name: n for n, name in enumerate(names, 1)}
+        self._queues, self._numbers = RawArray("i", processes), {name: n for n, name in enumerate(names, 1)}
 
-    def take(self, seat: int, name: str) -> bool:
-        self._taken[seat] = self._numbers[name]  # first, so that of two that come at once, one sees the other
-        return not self.is_full(seat, name)
+    def take(self, process: int, name: str) -> bool:
+        self._queues[process] = self._numbers[name]  # first, so that of two that come at once, one sees the other
+        return self.may_take(process, name)
 
-    def leave(self, seat: int) -> None:
-        self._taken[seat] = 0
+    def leave(self, process: int) -> None:
+        self._queues[process] = 0
 
-    def is_full(self, seat: int, name: str) -> bool:
-        others = {number for other, number in enumerate(self._taken) if other != seat}
-        return len(self._numbers) > 1 and others == {self._numbers[name]}
+    def may_take(self, process: int, name: str) -> bool:
+        """The last free process takes only a queue that no other has."""
+        others = [number for other, number in enumerate(self._queues) if other != process]
+        return not (all(others) and self._numbers[name] in others)

@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import sqlalchemy as sa
@@ -12,117 +12,111 @@ from flask.ctx import AppContext
 from webhook_receiver.api import TooManyRequests
 from webhook_receiver.config import Source
 from webhook_receiver.handlers import needs_of
-from webhook_receiver.lib import stop, times
+from webhook_receiver.lib import times
+from webhook_receiver.lib.memory import Blob
 from webhook_receiver.lib.text import short
 from webhook_receiver.rates import Paused
-from webhook_receiver.store import bulk, counts, resources
-from webhook_receiver.store import states as claims
-from webhook_receiver.store.database import engine, single_statement, take_write_lock
-from webhook_receiver.store.dispatch import MAX_EVENTS
-from webhook_receiver.store.resources import Copy
+from webhook_receiver.store import bulk, counts, resources, states
+from webhook_receiver.store.database import engine, take_write_lock
+from webhook_receiver.store.dispatch import MAX_BYTES, MAX_EVENTS
 from webhook_receiver.tables import Row, event_resources, events
-from webhook_receiver.worker import outcome as endings
-from webhook_receiver.worker.fetcher import Fetcher, Shared
-from webhook_receiver.worker.outcome import Ending
-from webhook_receiver.worker.revisions import Revisions
+from webhook_receiver.worker import revisions, time_limit
+from webhook_receiver.worker.calls import Calls
+from webhook_receiver.worker.fetched import Fetched
+from webhook_receiver.worker.fetcher import Fetcher
+from webhook_receiver.worker.outcome import Outcome
+
+MAX_SECONDS = 600  # for a `fetch` that goes on making calls
+threads = MAX_EVENTS  # one for each event, so that an API that hangs costs one call's deadline; the pool may lower it
+_STATES = sa.select(*events.c["id", "state", "claim", "due_at"]).order_by(events.c.id).with_for_update(read=True)
 
 
-def for_events(source: Source, claimed: list[Row], revisions: Revisions) -> list[Fetcher]:
-    """Returns those that can go on to their handlers, each with what was found for it."""
-    time.sleep(min(max((claimed[-1].fresh_after - times.now()).total_seconds(), 0), 1))  # see `due_by`
-    shared, fetchers = start_sharing(), []
-    for event in claimed:
-        needs = frozenset() if revisions.supersede(event) else needs_of(event.provider, event.type)
-        fetchers.append(Fetcher(source, event, shared, needs))
-    # A first pass with no calls shows which stored copies to look for, so that one query finds them.
-    callers = [each.event for each in fetchers if each.needs != frozenset() and each.provider.resource_types]
-    shared.look_up(name for event in callers for name in Fetcher(source, event, shared, frozenset()).run().all())
-    in_threads(fetchers, MAX_EVENTS)  # all at once, so that an API that hangs costs one call's deadline
-    with engine().begin() as connection:
-        ready, to_log = _set_aside(connection, save(connection, fetchers))
-        gone = resources.gone(connection, {name.key for fetcher in ready for name in fetcher.found})
-    for line in to_log:
-        endings.log(*line)
-    for fetcher in ready:  # a delete may have arrived during the fetch
-        fetcher.found = {name: copy for name, copy in fetcher.found.items() if name.key not in gone}
+def for_events(source: Source, claimed: list[Row]) -> list[Fetched]:
+    """Returns those that can go on to their handlers."""
+    time.sleep(min(max((claimed[-1].fresh_after - times.now()).total_seconds(), 0), 1))  # see line.due_now
+    calls, superseded = Calls(), revisions.superseded(claimed)
+    needs = (frozenset() if event.id in superseded else needs_of(event.provider, event.type) for event in claimed)
+    fetchers = [Fetcher(source, event, calls, own) for event, own in zip(claimed, needs, strict=True)]
+    running = [_pool(threads).submit(_run, current_app.app_context(), fetcher) for fetcher in fetchers]
+    deadline = time.monotonic() + MAX_SECONDS
+    while wait(running, 0.5).not_done:
+        if calls.is_under_way() and time.monotonic() < deadline:  # a call has a time limit of its own
+            time_limit.restart()
+    ready = [each for some in by_size(future.result() for future in running) for each in _save_and_sort(some)]
+    for fetched in ready:
+        fetched.superseded = fetched.event.id in superseded
     return ready
 
 
-def start_sharing() -> Shared:
-    with single_statement() as connection:
-        return Shared(connection.scalar(sa.select(sa.func.max(events.c.id))) or 0, _store_now)
+def by_size(all_fetched: Iterable[Fetched]) -> Iterator[list[Fetched]]:
+    """In groups whose new copies fit in memory together."""
+    group, blobs = list[Fetched](), set[Blob]()
+    for fetched in all_fetched:
+        own = {blob for copy in fetched.new_copies for blob in (copy.data, copy.file) if blob}
+        if group and own - blobs and sum(blob.size for blob in own | blobs) > MAX_BYTES:
+            yield group
+            group, blobs = [], set()
+        group.append(fetched)
+        blobs |= own
+    if group:
+        yield group
 
 
-def in_threads(fetchers: list[Fetcher], threads: int) -> None:
-    wait([_pool(threads).submit(_in_context, current_app.app_context(), fetcher) for fetcher in fetchers])
+def save(connection: sa.Connection, some: Collection[Fetched]) -> list[Fetched]:
+    """Returns those that are still ours. An event may have been discarded, replayed or taken over meanwhile."""
+    take_write_lock(connection)
+    now = set(map(tuple, connection.execute(_STATES.where(events.c.id.in_([each.event.id for each in some])))))
+    ours = [each for each in some if (each.event.id, each.event.state, each.event.claim, None) in now]
+    real = [each for each in ours if not each.event.test]
+    resources.save(
+        connection, [c for each in real for c in each.new_copies], [t for each in real for t in each.tombstones]
+    )
+    bulk.insert(connection, event_resources, [link for each in ours for link in _links(each)], _unless_linked)
+    made = ((each.event, str(call["status"] or "none")) for each in some for call in each.calls)
+    counts.add(
+        connection, counts.Changes(counts.Count("api_calls", e.provider, e.source, status) for e, status in made)
+    )
+    return ours
 
 
-def save(connection: sa.Connection, fetchers: Collection[Fetcher]) -> list[Fetcher]:
-    """Returns those whose events are still ours."""
-    wanted = _still_ours(connection, fetchers)
-    real = [fetcher for fetcher in wanted if not fetcher.event.test]
-    copies = [copy for fetcher in real for copy in fetcher.to_store.values()]
-    resources.save(connection, copies, [mark for fetcher in real for mark in fetcher.marks])
-    bulk.insert(connection, event_resources, [link for fetcher in wanted for link in _links(fetcher)], _unless_linked)
-    calls = ((each.source, call["status"] or "none") for each in fetchers for call in each.api.calls)
-    counts.add(connection, counts.Changes(counts.Count("api_calls", s.provider, s.name, str(n)) for s, n in calls))
-    return wanted
-
-
-def _store_now(fetcher: Fetcher, copy: Copy) -> None:
+def _save_and_sort(some: Sequence[Fetched]) -> list[Fetched]:
+    """Ends the attempts whose fetch failed, or makes them wait. Returns the others."""
+    time_limit.restart()
+    ready, ended = [], []
     with engine().begin() as connection:
-        resources.save(connection, [copy] if _still_ours(connection, [fetcher]) else [], [])
+        for fetched in save(connection, some):
+            if not (error := fetched.error):
+                ready.append(fetched)
+            elif isinstance(error, Paused) and error.source and not isinstance(error, TooManyRequests):
+                states.throttle(connection, fetched.event, fetched.calls)  # nothing is wrong with this event
+            else:
+                ended.append((fetched, outcome := Outcome.of(error, "fetch", fetched.event)))
+                outcome.record(connection, fetched)
+        gone = resources.gone(connection, {copy.name.key for fetched in ready for copy in fetched.copies})
+    for fetched, outcome in ended:
+        outcome.log(fetched)
+    for fetched in ready:  # a delete may have arrived during the fetch
+        fetched.copies = [copy for copy in fetched.copies if copy.name.key not in gone]
+    return ready
 
 
 @functools.cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads)
+def _pool(size: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(size)
 
 
-def _in_context(context: AppContext, fetcher: Fetcher) -> None:
+def _run(context: AppContext, fetcher: Fetcher) -> Fetched:
     with context:
-        if not (fetcher.api.spare and stop.asked):
-            fetcher.run()
+        return fetcher.run()
 
 
-def _still_ours(connection: sa.Connection, fetchers: Collection[Fetcher]) -> list[Fetcher]:
-    """An event may have been discarded, erased, replayed or taken over while its fetch was under way."""
-    query = sa.select(*events.c["id", "state", "claim", "due_at"]).order_by(events.c.id).with_for_update(read=True)
-    take_write_lock(connection)
-    now = set(map(tuple, connection.execute(query.where(events.c.id.in_([each.event.id for each in fetchers])))))
-    return [each for each in fetchers if (each.event.id, each.event.state, each.event.claim, None) in now]
-
-
-def _links(fetcher: Fetcher) -> Iterable[dict[str, object]]:
-    places = dict.fromkeys(fetcher.all(), -1) | {name: place for place, name in enumerate(fetcher.asked)}
-    named = [(name.key, short(name.id), place) for name, place in places.items()]
-    if not named and fetcher.event.subject:  # it fetches nothing, but a search should find it
-        named = [("", fetcher.event.subject, 0)]
+def _links(fetched: Fetched) -> Iterator[dict[str, object]]:
+    named = [(name.key, short(name.id), place) for name, place in fetched.places.items()]
+    if not named and fetched.event.subject:  # it fetches nothing, but a search should find it
+        named = [("", fetched.event.subject, 0)]
     for key, id, place in named:
-        yield {"event_id": fetcher.event.id, "resource_key": key, "resource_id": id, "position": place}
+        yield {"event_id": fetched.event.id, "resource_key": key, "resource_id": id, "position": place}
 
 
 def _unless_linked(insert: bulk.Insert) -> sa.Executable:
-    return insert.on_conflict_do_nothing()
-
-
-def _set_aside(
-    connection: sa.Connection, fetchers: list[Fetcher]
-) -> tuple[list[Fetcher], list[tuple[Row, str, Ending]]]:
-    """Settle those whose fetch failed or must wait. Returns the others, and what to log."""
-    ready, to_log, held = [], [], set[str]()
-    for fetcher in fetchers:
-        event, error = fetcher.event, fetcher.error
-        source_paused = isinstance(error, Paused) and error.source is not None
-        # A 429 to this event's own call is settled below, so that it cannot go on for ever.
-        if (source_paused or event.subject in held) and not isinstance(error, TooManyRequests):
-            claims.release(connection, [event], held=True, calls=[*(event.calls or []), *fetcher.api.calls][-50:])
-        elif error:
-            ending = Ending.of(error, "fetch", event)
-            ending.calls, ending.ms = fetcher.api.calls, times.ms_since(fetcher.started)
-            to_log.append((event, endings.settle(connection, event, ending), ending))
-        else:
-            ready.append(fetcher)
-        if source_paused and event.subject:
-            held.add(event.subject)
-    return ready, to_log
+    return insert.on_conflict_do_nothing(index_elements=["event_id", "resource_key"])

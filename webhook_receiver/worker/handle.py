@@ -8,37 +8,34 @@ import warnings
 import sqlalchemy as sa
 
 from webhook_receiver.context import current
-from webhook_receiver.handlers import Event, Handler, handlers_for, name_of
-from webhook_receiver.lib import times
-from webhook_receiver.store.database import handlers_connection, while_locked
-from webhook_receiver.worker import outcome as endings
+from webhook_receiver.handlers import Event, Handler, Resource, handlers_for, name_of
+from webhook_receiver.store.database import handlers_connection
 from webhook_receiver.worker import time_limit
-from webhook_receiver.worker.fetcher import Fetcher
+from webhook_receiver.worker.fetched import Fetched
 from webhook_receiver.worker.lending import NOT_YOURS, lent
-from webhook_receiver.worker.outcome import Ending
+from webhook_receiver.worker.outcome import Outcome
 
 
-def attempt(fetcher: Fetcher, superseded: bool) -> str:
-    """Returns the outcome."""
-    with while_locked(time_limit.restart), handlers_connection() as connection:
+def attempt(fetched: Fetched) -> Outcome:
+    with handlers_connection() as connection:
         connection.begin()  # takes effect at the first statement, so a handler's outside calls hold nothing open
         try:
-            if superseded:
-                ending = Ending("superseded", detail="A higher revision had been handled, so no handler ran.")
+            if fetched.superseded:
+                outcome = Outcome("superseded", detail="A higher revision had been handled, so no handler ran.")
             else:
                 with time_limit.interrupting():
-                    ending = run_handlers(connection, fetcher)
-            return commit(connection, fetcher, ending)
+                    outcome = run_handlers(connection, fetched)
+            return commit(connection, fetched, outcome)
         except BaseException as error:  # a handler's sys.exit() is a failure like any other
-            ending = Ending.of(error, "handle", fetcher.event)
+            outcome = Outcome.of(error, "handle", fetched.event)
             if not connection.closed:
                 connection.invalidate()  # rolls back, whatever state the handler left it in
     with handlers_connection() as connection:
-        return commit(connection, fetcher, ending)
+        return commit(connection, fetched, outcome)
 
 
-def run_handlers(connection: sa.Connection, fetcher: Fetcher, trial: bool = False) -> Ending:
-    row = fetcher.event
+def run_handlers(connection: sa.Connection, fetched: Fetched, trial: bool = False) -> Outcome:
+    row, ours = fetched.event, current()
     if trial or row.test:
         connection.execution_options(rolled_back=True)
     handlers = handlers_for(Event(row.provider, row.type))
@@ -48,42 +45,43 @@ def run_handlers(connection: sa.Connection, fetcher: Fetcher, trial: bool = Fals
         sa.event.listen(connection, "after_cursor_execute", lambda _, __, sql, *___: statements.append(sql))
     with lent(connection):
         for handler in handlers:
-            with current().app.app_context():  # gives each handler a fresh db.session
-                _call(handler, _as_handlers_see_it(fetcher))
+            with ours.app.app_context():  # gives each handler a fresh db.session
+                _call(handler, _as_handlers_see_it(fetched))
                 if not (transaction and transaction.is_active) or connection.invalidated:
                     raise RuntimeError(NOT_YOURS)
-                current().db.session.commit()
+                ours.db.session.commit()
     detail = f"Ran {', '.join(map(name_of, handlers))}." if handlers else "No handler matches this event."
     if row.test:
         connection.rollback()
         writes = [" ".join(sql.split()) for sql in statements if re.match(r"(?i)\s*(INSERT|UPDATE|DELETE)", sql)]
         detail += "\n".join([f" Test mode: {len(writes)} database write(s) rolled back.", *writes])
-    return Ending(detail=detail)
+    return Outcome(detail=detail)
 
 
-def commit(connection: sa.Connection, fetcher: Fetcher, ending: Ending) -> str:
-    ending.calls, ending.notes, ending.ms = fetcher.api.calls, fetcher.notes, times.ms_since(fetcher.started)
-    outcome = endings.settle(connection, fetcher.event, ending)
-    if outcome == "lapsed":
-        connection.rollback()
-    else:
+def commit(connection: sa.Connection, fetched: Fetched, outcome: Outcome) -> Outcome:
+    if outcome.record(connection, fetched):
         connection.commit()
-    endings.log(fetcher.event, outcome, ending)
+    else:
+        connection.rollback()
+    outcome.log(fetched)
     return outcome
 
 
-def _as_handlers_see_it(fetcher: Fetcher) -> Event:
+def _as_handlers_see_it(fetched: Fetched) -> Event:
     """Made anew for each handler, so that none sees what another changed in it."""
-    row = fetcher.event
+    row = fetched.event
     return Event(
         id=row.id,
         provider=row.provider,
         source=row.source,
         type=row.type,
         key=row.key,
-        payload=fetcher.provider.payload(bytes(row.body)),
+        payload=current().providers[row.provider].payload(bytes(row.body)),
         headers=json.loads(row.origin)["headers"],
-        resources=fetcher.resources(),
+        resources=[
+            Resource(copy.name.type, copy.name.id, json.loads(copy.data.read()), copy.file and copy.file.read())
+            for copy in fetched.copies
+        ],
         received_at=row.received_at,
         attempt=row.attempts + 1,
         test=row.test,

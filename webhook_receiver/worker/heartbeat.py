@@ -2,9 +2,7 @@
 
 import threading
 import time
-from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from typing import Self
 
 import sqlalchemy as sa
@@ -12,53 +10,75 @@ from flask import current_app
 from flask.ctx import AppContext
 
 from webhook_receiver.config import Source, settings
+from webhook_receiver.contract.values import Json
 from webhook_receiver.lib import logs
-from webhook_receiver.store import states as claims
-from webhook_receiver.store.database import describe
+from webhook_receiver.store import states
+from webhook_receiver.store.database import describe, engine
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.tables import Row
-from webhook_receiver.worker.fetcher import Fetcher
+from webhook_receiver.worker import time_limit
+from webhook_receiver.worker.fetched import Fetched
 
-TURN_SECONDS = 1  # for which a job goes on starting handlers
+TIME_SLICE = 1  # seconds for which a job goes on starting handlers
+TICK = 0.1
 
 
-class Keeper:
+class Heartbeat:
     def __init__(self, source: Source, claimed: Sequence[Row]) -> None:
         self._source, self._claimed = source, claimed
-        self._waiting: deque[Fetcher] = deque()  # for their handlers
-        self._ended, self._turn_ends = threading.Event(), float("inf")
-        self._thread = threading.Thread(target=self._keep, args=[current_app.app_context()], daemon=True)
+        self._running: int | None = None  # the event whose handlers were started last
+        self._calls: dict[int, list[Json]] = {}  # of those whose handlers have not started
+        self._slice_ends, self._choosing, self._ended = float("inf"), threading.Lock(), threading.Event()
+        self._thread = threading.Thread(target=self._beat, args=[current_app.app_context()], daemon=True)
 
     def __enter__(self) -> Self:
         self._thread.start()
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, failure: object, *_: object) -> None:
         self._ended.set()
         self._thread.join()
+        if not failure:
+            self._release(self._claimed)
 
-    def one_by_one(self, fetched: Sequence[Fetcher]) -> Iterator[Fetcher]:
-        """For one turn. After it, the rest are left for other processes to take."""
-        self._waiting, self._turn_ends = deque(fetched), time.monotonic() + TURN_SECONDS
-        while time.monotonic() < self._turn_ends and (fetcher := next(self._emptying(), None)):
-            yield fetcher
+    def for_one_slice(self, ready: Sequence[Fetched]) -> Iterator[Fetched]:
+        """After it, the rest are left for other processes to take."""
+        time_limit.restart()
+        self._calls = {fetched.event.id: fetched.calls for fetched in ready}
+        self._slice_ends = time.monotonic() + TIME_SLICE
+        for fetched in ready:
+            with self._choosing:
+                if time.monotonic() > self._slice_ends:
+                    return
+                self._running = fetched.event.id
+                del self._calls[self._running]
+            yield fetched
 
-    def _emptying(self) -> Iterator[Fetcher]:
-        """Both threads may do this at once, and each event goes to only one."""
-        with suppress(IndexError):
-            while True:
-                yield self._waiting.popleft()
+    def _release(self, events: Sequence[Row]) -> None:
+        with engine().begin() as connection:
+            states.release(connection, events, self._calls)
 
-    def _keep(self, context: AppContext) -> None:
+    def _hand_back(self) -> None:
+        with self._choosing:  # no handler starts after this
+            others = [event for event in self._claimed if event.id != self._running]
+        if others:
+            self._release(others)
+            self._claimed = [event for event in self._claimed if event.id == self._running] or others
+            dispatch(self._source)
+
+    def _beat(self, context: AppContext) -> None:
         with context:
-            renewed = time.monotonic()
-            while not self._ended.wait(0.1):
+            renewed, handed_back, complained = time.monotonic(), False, False
+            while not self._ended.wait(TICK):
                 try:
-                    if self._waiting and time.monotonic() > self._turn_ends:
-                        claims.give_back([fetcher.event for fetcher in self._emptying()])
-                        dispatch(self._source)
                     if time.monotonic() > renewed + min(settings().lease_seconds / 4, 2):
+                        with engine().begin() as connection:
+                            states.renew(connection, self._claimed)
                         renewed = time.monotonic()
-                        claims.renew(self._claimed)
+                    if not handed_back and time.monotonic() > self._slice_ends:
+                        self._hand_back()
+                        handed_back = True
                 except sa.exc.SQLAlchemyError as error:
-                    logs.warning("renew", problem=describe(error))
+                    if not complained:
+                        logs.warning("heartbeat", problem=describe(error))
+                    complained = True

@@ -2,17 +2,17 @@
 
 import functools
 
+import sqlalchemy as sa
 from flask import Flask, has_app_context
 from flask.cli import ScriptInfo
 
-from webhook_receiver.config import Source
-from webhook_receiver.store import states as claims
+from webhook_receiver.config import Source, settings
+from webhook_receiver.store import states
+from webhook_receiver.store.database import engine, single_statement
 from webhook_receiver.store.dispatch import dispatch
-from webhook_receiver.tables import Row
-from webhook_receiver.worker import fetch, handle, time_limit
-from webhook_receiver.worker import prefetch as spare
-from webhook_receiver.worker.heartbeat import Keeper
-from webhook_receiver.worker.revisions import Revisions
+from webhook_receiver.tables import events
+from webhook_receiver.worker import fetch, handle, prefetch, sweep, time_limit
+from webhook_receiver.worker.heartbeat import Heartbeat
 
 
 def run(ids: list[int]) -> None:
@@ -20,27 +20,39 @@ def run(ids: list[int]) -> None:
     if not has_app_context():  # under RQ's own `rq worker`
         with _app().app_context():
             run(ids)
-            return spare.finish()
-    if not (source := claims.source_of(ids)):
+            return prefetch.finish()
+    if not (source := _source_of(ids)):
         return
-    with claims.taking(source, ids) as claimed:  # whatever is not settled in this block goes back in line
-        unneeded = _fetch_and_handle(source, claimed) if claimed else []
-    dispatch(source)
-    spare.fetch_later(source, unneeded)
-
-
-def _fetch_and_handle(source: Source, claimed: list[Row]) -> list[int]:
-    """Returns the events that are done, but name a resource that no handler needed."""
-    unneeded = []
-    with Keeper(source, claimed) as keeper:
-        revisions = Revisions(claimed)
-        fetched = fetch.for_events(source, claimed, revisions)
+    token = states.new_token()
+    try:
         with time_limit.exiting():
-            for fetcher in keeper.one_by_one(fetched):
-                if handle.attempt(fetcher, revisions.supersede(fetcher.event)) == "done":
-                    revisions.note_handled(fetcher.event)
-                    unneeded += [fetcher.event.id] if fetcher.skipped else []
+            unneeded = _work(source, ids, token)
+    except Exception as error:
+        sweep.recover_own(token, error)
+        raise
+    dispatch(source)
+    prefetch.later(source, unneeded)
+
+
+def _work(source: Source, ids: list[int], token: str) -> list[int]:
+    """Returns the events that are done, but name a resource that no handler needed."""
+    with engine().begin() as connection:
+        if not (claimed := states.claim(connection, source, ids, token)):
+            return []
+    unneeded = []
+    with Heartbeat(source, claimed) as heartbeat:  # at its end, whatever is unfinished goes back in line
+        for fetched in heartbeat.for_one_slice(fetch.for_events(source, claimed)):
+            if handle.attempt(fetched).name == "done" and fetched.skipped:
+                unneeded.append(fetched.event.id)
     return unneeded
+
+
+def _source_of(ids: list[int]) -> Source | None:
+    """That of the first. The claim leaves out any event of another."""
+    query = sa.select(*events.c["provider", "source"]).where(events.c.id == ids[0])
+    with single_statement() as connection:
+        row = connection.execute(query).first()
+    return settings().sources.get((row.provider, row.source)) if row else None
 
 
 @functools.cache

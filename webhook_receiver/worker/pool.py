@@ -17,15 +17,17 @@ from rq.worker_pool import ForkProcess, WorkerData, WorkerPool
 
 from webhook_receiver.config import settings
 from webhook_receiver.lib import logs, stop
-from webhook_receiver.store import counts
-from webhook_receiver.store.database import describe, disconnect, process_name, while_locked
+from webhook_receiver.store import counts, states
+from webhook_receiver.store.database import describe, disconnect, engine, process_name, while_locked
 from webhook_receiver.store.dispatch import queue
 from webhook_receiver.store.redis import redis, unless_redis_is_down
 from webhook_receiver.tables import events
-from webhook_receiver.worker import liveness, process, retention, sweep
-from webhook_receiver.worker.fairness import Seats
+from webhook_receiver.worker import fetch, liveness, process, retention, sweep
+from webhook_receiver.worker.fairness import Occupancy
 
 TICK = 0.2
+MAX_THREADS = 250  # in the whole pool; a small dyno allows 256
+OTHER_THREADS = 11  # in each process, besides those that fetch
 GRACE_SECONDS = 25  # Heroku kills whatever is left 30 s after its SIGTERM
 
 
@@ -33,7 +35,8 @@ class Pool(WorkerPool):
     def __init__(self, processes: int) -> None:
         self.names = liveness.queue_names()
         super().__init__(self.names, redis(), processes)
-        self.seats, self.seat_of = Seats(processes, self.names), dict[str, int]()
+        self.occupancy, self.index_of = Occupancy(processes, self.names), dict[str, int]()
+        fetch.threads = max(min(fetch.threads, MAX_THREADS // processes - OTHER_THREADS), 4)
         self.dead: list[BaseProcess] = []
         # For the user's own delayed jobs. Retries of events are timed by the database, which cannot lose them.
         self.scheduler = RQScheduler([queue().name], redis(), logging_level=logging.ERROR, serializer=JSONSerializer)
@@ -43,7 +46,7 @@ class Pool(WorkerPool):
         stop.on_signals()
         gc.freeze()  # the children can then share the loaded app's memory
         logs.info("worker", name=process_name(), processes=self.num_workers)
-        self._chore(sweep.hasten_refused)
+        self._chore(_hasten_denied)
         while not stop.asked:
             self.check_workers()  # starts them, and replaces any that has died
             self._chore(self._recover_dead, sweep.dispatch_due)
@@ -60,8 +63,8 @@ class Pool(WorkerPool):
         signal.pthread_sigmask(signal.SIG_UNBLOCK, stop.SIGNALS)
 
     def get_worker_process(self, name: str, *_: Any, **__: Any) -> BaseProcess:
-        self.seat_of[name] = seat = next(n for n in itertools.count() if n not in self.seat_of.values())
-        return ForkProcess(target=process.work, args=(self.names, self.seats, seat))
+        self.index_of[name] = index = next(n for n in itertools.count() if n not in self.index_of.values())
+        return ForkProcess(target=process.work, args=(self.names, self.occupancy, index))
 
     def reap_workers(self) -> None:
         """As RQ's, without waiting a tenth of a second on each."""
@@ -70,7 +73,7 @@ class Pool(WorkerPool):
 
     def handle_dead_worker(self, worker_data: WorkerData) -> None:
         super().handle_dead_worker(worker_data)
-        self.seats.leave(self.seat_of.pop(worker_data.name))
+        self.occupancy.leave(self.index_of.pop(worker_data.name))
         if worker_data.process.exitcode:
             logs.warning("worker", problem="a process died", exit_code=worker_data.process.exitcode)
             self.dead.append(worker_data.process)
@@ -122,6 +125,11 @@ class Pool(WorkerPool):
         self._chore(self._recover_dead)
         with suppress(RedisError):
             self.scheduler.release_locks()
+
+
+def _hasten_denied() -> None:
+    with engine().begin() as connection:
+        states.hasten_denied(connection)
 
 
 def _give_up_if_stopping() -> None:

@@ -1,6 +1,6 @@
 """Fetches what no handler needs, so that the stored copies stay useful.
 
-It runs in the background after the events are done, and only on spare budget. Whatever it
+It runs in the background after the events are done, and only from the first half of the budget. Whatever it
 cannot do is dropped.
 """
 
@@ -17,15 +17,17 @@ from webhook_receiver.lib import logs, stop
 from webhook_receiver.store.database import describe, engine
 from webhook_receiver.tables import events
 from webhook_receiver.worker import fetch
+from webhook_receiver.worker.calls import Calls
+from webhook_receiver.worker.fetched import Fetched
 from webhook_receiver.worker.fetcher import Fetcher
 
 THREADS, MAX_WAITING = 4, 40
 _waiting: set[Future[None]] = set()
 
 
-def fetch_later(source: Source, ids: list[int]) -> None:
+def later(source: Source, ids: list[int]) -> None:
     if ids and len(_waiting) < MAX_WAITING:
-        _waiting.add(future := _thread().submit(_fetch, current_app.app_context(), source, ids))
+        _waiting.add(future := _thread().submit(_prefetch, current_app.app_context(), source, ids))
         future.add_done_callback(_waiting.discard)
 
 
@@ -39,17 +41,26 @@ def _thread() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(1)
 
 
-def _fetch(context: AppContext, source: Source, ids: list[int]) -> None:
+def _prefetch(context: AppContext, source: Source, ids: list[int]) -> None:
     with context:
-        if stop.asked or rates.current_pause(source) or rates.current_pause(source, spare=True):
+        if stop.asked or rates.current_pause(source) or rates.current_pause(source, prefetch=True):
             return
         try:
             with engine().connect() as connection:
-                rows = connection.execute(sa.select(events).where(events.c.id.in_(ids))).all()
-            shared, done = fetch.start_sharing(), [row for row in rows if row.state == "done" and not row.test]
-            fetchers = [Fetcher(source, row, shared, None, spare=True) for row in done]
-            fetch.in_threads(fetchers, THREADS)
-            with engine().begin() as connection:
-                fetch.save(connection, fetchers)
+                done = connection.execute(
+                    sa.select(events).where(events.c.id.in_(ids)).filter_by(state="done", test=False)
+                ).all()
+            calls = Calls()
+            fetchers = [Fetcher(source, event, calls, None, prefetch=True) for event in done]
+            with ThreadPoolExecutor(THREADS) as pool:
+                results = list(pool.map(_run, [current_app.app_context() for _ in fetchers], fetchers))
+            for some in fetch.by_size(filter(None, results)):
+                with engine().begin() as connection:
+                    fetch.save(connection, some)
         except sa.exc.SQLAlchemyError as error:
-            logs.warning("spare", source=source, problem=describe(error))
+            logs.warning("prefetch", source=source, problem=describe(error))
+
+
+def _run(context: AppContext, fetcher: Fetcher) -> Fetched | None:
+    with context:
+        return None if stop.asked else fetcher.run()

@@ -1,4 +1,4 @@
-"""One process of the pool: an RQ worker that takes turns, outlives Redis, and stops gently."""
+"""One process of the pool: an RQ worker that shares itself fairly between queues, outlives Redis, and stops gently."""
 
 import logging
 import os
@@ -24,28 +24,27 @@ from webhook_receiver.lib.streams import return_large_blocks
 from webhook_receiver.store import redis
 from webhook_receiver.store.database import describe, process_name
 from webhook_receiver.store.dispatch import queue_name
-from webhook_receiver.worker import fairness as turns
-from webhook_receiver.worker import liveness
+from webhook_receiver.worker import fairness, liveness
 
 
 class Worker(SimpleWorker):
     """Runs jobs without forking for each, which would cost more than most jobs do."""
 
     max_connection_wait_time = 1.0
-    seats: turns.Seats
-    seat: int
+    occupancy: fairness.Occupancy
+    index: int
 
     def dequeue_job_and_maintain_ttl(self, timeout: int | None, max_idle_time: int | None = None) -> Any:
         while not stop.asked:
-            self.seats.leave(self.seat)
-            free = [queue for queue in self.queues if not self.seats.is_full(self.seat, queue.name)]
-            self._ordered_queues = turns.in_order(free, self.connection)
+            self.occupancy.leave(self.index)
+            free = [queue for queue in self.queues if self.occupancy.may_take(self.index, queue.name)]
+            self._ordered_queues = fairness.in_order(free, self.connection)
             if len(free) == 1 < len(self.queues):
                 self._ordered_queues *= 2  # given one alone, RQ moves its job to a list that we would not empty
             look_again = None if free == self.queues else 1
             if found := super().dequeue_job_and_maintain_ttl(timeout, look_again):
                 job, queue = found
-                if not is_suspended(self.connection) and self.seats.take(self.seat, queue.name):
+                if not is_suspended(self.connection) and self.occupancy.take(self.index, queue.name):
                     return found
                 queue.push_job_id(job.id, at_front=True)
                 self.check_for_suspension(burst=False)
@@ -55,7 +54,7 @@ class Worker(SimpleWorker):
         started = time.monotonic()
         with current_app.app_context():  # for a user's own job, a db.session of its own
             super().execute_job(job, queue)
-        turns.note_served(queue, time.monotonic() - started, len(self.queues))
+        fairness.note_served(queue, time.monotonic() - started, len(self.queues))
 
     def heartbeat(self, timeout: int | None = None, pipeline: Any = None) -> None:
         if pipeline is None and not self.connection.sismember(self.redis_workers_keys, self.key):
@@ -75,7 +74,7 @@ class Worker(SimpleWorker):
         """RQ's remote commands would take another of the 20 connections that small plans allow."""
 
 
-def work(names: list[str], seats: turns.Seats, seat: int) -> None:
+def work(names: list[str], occupancy: fairness.Occupancy, index: int) -> None:
     """Runs in the app's context, which it inherits from the pool."""
     stop.on_signals()
     signal.pthread_sigmask(signal.SIG_UNBLOCK, stop.SIGNALS)
@@ -89,10 +88,10 @@ def work(names: list[str], seats: turns.Seats, seat: int) -> None:
             with redis.unless_redis_is_down(), redis.connect(settings(), timeout=20) as connection:
                 liveness.try_a_job(connection)  # one that could not work must not be counted
                 current[:] = [_worker(names, connection)]
-                current[0].seats, current[0].seat = seats, seat
+                current[0].occupancy, current[0].index = occupancy, index
                 current[0].work()
             current.clear()
-            seats.leave(seat)
+            occupancy.leave(index)
             time.sleep(0 if stop.asked else 1)
 
 

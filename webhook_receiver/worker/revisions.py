@@ -21,22 +21,14 @@ _HIGHEST = sa.select(
 ).where(events.c.id.in_(sa.bindparam("ids", expanding=True)))
 
 
-class Revisions:
-    """The highest handled for each of a claim's subjects. No other worker can change these meanwhile."""
-
-    def __init__(self, claimed: Sequence[Row]) -> None:
-        self._highest: dict[str, int] = {}
-        if subjects := {event.id: event.subject for event in claimed if event.revision is not None}:
-            with single_statement() as connection:
-                rows = connection.execute(_HIGHEST, {"ids": list(subjects)})
-                self._highest = {subjects[id]: highest for id, highest in rows if highest is not None}
-
-    def supersede(self, event: Row) -> bool:
-        if event.revision is None or event.revision >= self._highest.get(event.subject, event.revision):
-            return False
-        # One that was done is here only because someone asked for a replay.
-        return not any(json.loads(line)["outcome"] == "done" for line in event.history.splitlines())
-
-    def note_handled(self, event: Row) -> None:
-        if event.subject and event.revision is not None:
-            self._highest[event.subject] = max(event.revision, self._highest.get(event.subject, event.revision))
+def superseded(claimed: Sequence[Row]) -> set[int]:
+    """The ids of those that are. They own their subjects, so no other worker can change this meanwhile."""
+    if not (revised := {event.id: event for event in claimed if event.revision is not None}):
+        return set()
+    with single_statement() as connection:
+        highest = connection.execute(_HIGHEST, {"ids": list(revised)}).all()
+    lower = (revised[id] for id, revision in highest if revision is not None and revision > revised[id].revision)
+    # One that was done is here only because someone asked for a replay.
+    return {
+        each.id for each in lower if all(json.loads(line)["outcome"] != "done" for line in each.history.splitlines())
+    }

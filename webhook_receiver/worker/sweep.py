@@ -1,25 +1,39 @@
-"""Finds the work that nobody was told of: events that have come due, and claims that have lapsed."""
+"""Finds the work that nobody was told of: events that have come due, and claims whose job broke off."""
+
+import time
+from contextlib import suppress
 
 import sqlalchemy as sa
 
 from webhook_receiver.config import settings
-from webhook_receiver.lib import times
-from webhook_receiver.store import states as claims
-from webhook_receiver.store.database import end_transactions, engine, single_statement
+from webhook_receiver.lib import logs, stop, times
+from webhook_receiver.store import states
+from webhook_receiver.store.database import (
+    describe,
+    end_transactions,
+    engine,
+    process_name,
+    single_statement,
+    take_write_lock,
+    wait_for_lock,
+)
 from webhook_receiver.store.dispatch import dispatch, queue, queue_name
-from webhook_receiver.store.events import lock
+from webhook_receiver.store.line import READY, THROTTLED
 from webhook_receiver.store.redis import unless_redis_is_down
 from webhook_receiver.tables import events
-from webhook_receiver.worker import outcome as endings
-from webhook_receiver.worker.outcome import Ending
+from webhook_receiver.worker.fetched import Fetched
+from webhook_receiver.worker.outcome import Outcome
+
+_CLAIMED = events.c.lease_until.is_not(None)
+GRACE = 0.5  # seconds in which a live heartbeat would renew
 
 
 def dispatch_due() -> None:
     """Retries, pauses that have ended, and jobs that were lost. While nothing is due, Redis is not asked."""
     if not (sources := list(settings().sources.values())):
         return
-    waiting = sa.select(events.c.id).where(events.c.held.in_([False, True]), events.c.due_at <= times.now())
-    waiting = waiting.order_by(events.c.held, events.c.due_at).limit(1)
+    waiting = sa.select(events.c.id).where(events.c.step.in_([READY, THROTTLED]), events.c.due_at <= times.now())
+    waiting = waiting.order_by(events.c.step, events.c.due_at).limit(1)
     each = [waiting.filter_by(provider=source.provider, source=source.name).scalar_subquery() for source in sources]
     with single_statement() as connection:
         firsts = connection.execute(sa.select(*each)).one()
@@ -30,30 +44,56 @@ def dispatch_due() -> None:
 
 
 def sweep() -> None:
-    recover(events.c.lease_until < times.now(), "The worker stopped answering, and its claim lapsed.")
+    lapsed = events.c.lease_until < times.now()
+    if _claims(lapsed) and _could_have_renewed():
+        recover(lapsed, "The worker stopped answering, and its claim lapsed.")
+    with engine().begin() as connection:
+        states.free_stranded(connection)
 
 
 def recover(whose: sa.ColumnElement[bool], cause: str) -> None:
-    """Take claims back. The event whose turn it was loses an attempt, since it may be the cause."""
-    abandoned = events.c.lease_until.is_not(None) & whose
-    with engine().begin() as connection:
-        tokens = set(connection.scalars(sa.select(events.c.claim).where(abandoned)))
-        for process in {token.partition(":")[0] for token in tokens}:
-            end_transactions(connection, process)
-    for token in tokens:
-        ending = Ending("error", error=cause)
+    """Take back the claims of jobs that broke off. Only an event that was alone in its claim loses an attempt."""
+    for token, provider, source in _claims(whose):
         with engine().begin() as connection:
+            if (process := token.partition(":")[0]) != process_name():
+                end_transactions(connection, process)
+            wait_for_lock(connection, f"{provider}/{source}")
             # This misses any that their worker has since renewed.
-            if not (found := claims.in_line_order(lock(connection, [abandoned, events.c.claim == token], events.c))):
+            if not (found := states.lock(connection, [_CLAIMED, whose, events.c.claim == token], events.c)):
                 continue
-            outcome = endings.settle(connection, found[0], ending)
-            claims.release(connection, found)
-        endings.log(found[0], outcome, ending)
+            blamed = Outcome.failure(found[0], cause, "handle", states.INTERRUPTED) if len(found) == 1 else None
+            if blamed:
+                blamed.record(connection, Fetched(found[0]))
+            else:
+                states.interrupt(connection, found)
+            states.release(connection, found)
+        if blamed:
+            blamed.log(Fetched(found[0]))
+        else:
+            logs.warning("interrupted", source=f"{provider}/{source}", count=len(found), problem=cause)
 
 
-def hasten_refused() -> None:
-    """A restart is how a credential gets corrected, so what an API refused is tried at once, for no attempt."""
-    refused = events.c.state == "pending", events.c.error.like("% answered 40_; check % and API_URL")
-    with engine().begin() as connection:
-        again = sa.update(events).where(*refused, events.c.due_at > times.now(), events.c.attempts > 0)
-        connection.execute(again.values(due_at=times.now(), attempts=events.c.attempts - 1))
+def recover_own(token: str, error: Exception) -> None:
+    """Waits for the database if need be. A claim that was left to lapse would get this process's next job ended."""
+    while not stop.asked:
+        with suppress(sa.exc.SQLAlchemyError):
+            return recover(events.c.claim == token, f"Its job broke off: {describe(error)}")
+        time.sleep(1)
+
+
+def _claims(whose: sa.ColumnElement[bool]) -> set[tuple[str, str, str]]:
+    with single_statement() as connection:
+        query = sa.select(*events.c["claim", "provider", "source"]).where(_CLAIMED, whose)
+        return set(map(tuple, connection.execute(query)))
+
+
+def _could_have_renewed() -> bool:
+    """No heartbeat can while the database is away, or while a handler holds SQLite's one write lock."""
+    for rest in (GRACE, 0):
+        started = time.monotonic()
+        with engine().begin() as connection:
+            take_write_lock(connection)
+        if time.monotonic() - started > GRACE:
+            return False
+        time.sleep(rest)
+    return True

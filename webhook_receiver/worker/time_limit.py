@@ -1,4 +1,4 @@
-"""HANDLER_TIMEOUT, twice over: an exception, and for a handler that ignores it, the end of the process."""
+"""HANDLER_TIMEOUT, twice over: an exception, and for code that ignores it or a fetch, the end of the process."""
 
 import faulthandler
 import signal
@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from webhook_receiver.config import settings
+from webhook_receiver.store.database import while_locked
 
 GRACE_SECONDS = 3
 
@@ -26,17 +27,17 @@ def interrupting() -> Iterator[None]:
 
 @contextmanager
 def exiting() -> Iterator[None]:
-    """This works even while Python is stuck in C code. It costs a thread, so one covers a whole claim."""
-    faulthandler.dump_traceback_later(settings().handler_timeout + GRACE_SECONDS, exit=True)
+    """This works even while Python is stuck in C code, or in another thread. One covers a whole job."""
     try:
-        yield
+        restart()
+        with while_locked(restart):  # waiting for SQLite's one write lock is the fault of whoever holds it
+            yield
     finally:
         faulthandler.cancel_dump_traceback_later()
 
 
 def restart() -> None:
-    """Time spent waiting for SQLite's one write lock is the fault of whoever holds it."""
-    faulthandler.dump_traceback_later(settings().handler_timeout + GRACE_SECONDS, exit=True)
+    faulthandler.dump_traceback_later(settings().handler_timeout + GRACE_SECONDS, exit=True, file=2)
     if signal.getitimer(signal.ITIMER_REAL)[0]:
         signal.setitimer(signal.ITIMER_REAL, settings().handler_timeout)
 

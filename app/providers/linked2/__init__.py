@@ -121,6 +121,9 @@ class Linked2(Provider):
         for kind, id, item in _resource_objects(dig(payload, "included")):
             resources.keep(kind, id, item)
 
+    def is_main(self, event_type: str, resource_type: str) -> bool:
+        return True  # only primary data is fetched
+
 
 def _customer_headers(source: Source) -> list[str]:
     name = source.options["CUSTOMER_HEADER"]

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 
 from webhook_receiver import Change, Incoming, Provider, required, url_of
 from webhook_receiver.lib import times
@@ -26,6 +27,8 @@ class Acme(Provider):
 
         if dig(payload, "do") == "kill the fetch":
             os.kill(os.getpid(), signal.SIGKILL)
+        if dig(payload, "do") == "hang the fetch":
+            time.sleep(600)
         if isinstance(kept := dig(payload, "keeps"), list):
             resources.keep("note", kept[0], {"at": times.now()} if kept[1:] else {})
         if type != "delete":
