@@ -21,6 +21,7 @@ drill: .venv/.dev
 
 bench: .venv/.dev
 	@benchmarks/install-peers
+	@$(BIN)/pip install --quiet --disable-pip-version-check -r requirements.txt -e '.[bench]'
 	$(BIN)/python -m benchmarks.bench $(ARGS)
 
 .venv/.installed: requirements.txt pyproject.toml

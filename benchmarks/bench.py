@@ -11,21 +11,23 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks import measures, report
-from benchmarks.contenders import Product, Textbook, VerifyOnly, Webhook
+from benchmarks.contenders import CeleryThreads, OtherRelease, Product, Textbook, VerifyOnly, Webhook
 from tests.support.servers import Postgres, Server, free_port
 
-PARTS = ("peers", "memory", "campaign", "history", "backlog")
+PARTS = ("drain", "peers", "memory", "campaign", "history", "backlog")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--parts", nargs="+", choices=PARTS, default=PARTS[:4], help="backlog is long, and not a default"
+        "--parts", nargs="+", choices=PARTS, default=PARTS[:5], help="backlog is long, and not a default"
     )
     parser.add_argument("--databases", nargs="+", choices=["SQLite", "PostgreSQL"], default=["SQLite", "PostgreSQL"])
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--chart", type=Path, help="write a chart of the peers here, as SVG")
+    parser.add_argument("--against", type=Path, help="an installed checkout of another release, to drain beside")
     options = parser.parse_args()
+    OtherRelease.checkout = options.against and options.against.resolve()
     results = {}
     for database in options.databases:
         samples = defaultdict(list)
@@ -57,14 +59,17 @@ def run(part, database, rounds):
             return contender
 
         product = start(Product)
-        if part == "peers":
+        if part == "drain":
+            everyone = [product, *map(start, [CeleryThreads, Textbook] + [OtherRelease] * bool(OtherRelease.checkout))]
+            for _ in range(rounds):
+                yield from measures.draining(everyone)
+        elif part == "peers":
             everyone = [product, textbook := start(Textbook), start(Webhook), start(VerifyOnly)]
             for _ in range(rounds):
                 yield from chain(
                     measures.acknowledging(everyone),
                     measures.acknowledging_beside_a_worker([product, textbook]),
                     measures.batches(product, textbook),
-                    measures.working(product, textbook),
                     measures.idle_latency(product),
                 )
         elif part == "memory":

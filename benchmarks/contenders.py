@@ -2,6 +2,7 @@
 
 import hmac
 import json
+import os
 import subprocess
 import sys
 import time
@@ -98,6 +99,33 @@ class Textbook(Product):
 
     def start_worker(self):
         return self.stack.spawn([sys.executable, "-c", "from benchmarks import textbook; textbook.work()"])
+
+
+class CeleryThreads(Textbook):
+    name, path = "Celery", "/celery"
+
+    def start_web(self):
+        web = self.stack.spawn(["gunicorn", "-c", "python:benchmarks.textbook_gunicorn", "benchmarks.celery_peer:app"])
+        wait_for(self.stack.health)
+        return web
+
+    def start_worker(self):
+        """Two processes of 40 threads, which is what one source gets of the product."""
+        one = "celery -A benchmarks.celery_peer:celery worker -P threads -c 40 --without-gossip --without-mingle -n"
+        return self.stack.spawn(["sh", "-c", f"{one} one & {one} two & wait"], C_FORCE_ROOT="1")
+
+
+class OtherRelease(Product):
+    """The worker of another checkout, on today's tables."""
+
+    name, checkout = "other release", None
+
+    def start_worker(self):
+        path = f"{self.checkout}{os.pathsep}{self.stack.folder}"
+        (self.stack.folder / "other_handlers.py").write_text(Path(__file__).with_name("handlers.py").read_text())
+        return self.stack.spawn(
+            [self.checkout / ".venv/bin/receiver", "worker"], PYTHONPATH=path, HANDLERS="other_handlers"
+        )
 
 
 class VerifyOnly(Textbook):

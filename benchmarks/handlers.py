@@ -4,14 +4,15 @@ import os
 import time
 
 import sqlalchemy as sa
+from app.handlers import on  # the path that every release has, for `--against`
 
 from app import db
-from webhook_receiver import on
-from webhook_receiver.worker import sweep
 
 INSERT = sa.text("INSERT INTO effects (event_id, provider, seen) VALUES (:id, :provider, :seen)")
 
 if os.environ.get("DRILL_WITHOUT_SWEEP"):  # no setting does this, on purpose
+    from webhook_receiver.worker import sweep
+
     sweep.sweep = lambda: None
 
 

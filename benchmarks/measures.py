@@ -43,23 +43,20 @@ def batches(product, textbook):
         yield f"batch of {size} ms", contender.name, seconds * 1000
 
 
-def working(product, textbook):
-    for backlog in ("singles", "batches"):
-        for contender, size in ((product, 5000), (textbook, 150)):
-            contender.clear()
-            if backlog == "singles":
-                contender.load(40, most=size)
-            else:
-                for start in range(0, size, 500):
-                    contender.post(list(make_events(min(500, size - start))))
-            worker = contender.start_worker()
-            wait_for(lambda c=contender: c.done() > 3)
-            first, started = contender.done(), time.perf_counter()
-            time.sleep(5)
-            last, seconds = contender.done(), time.perf_counter() - started
-            worker.kill()
-            assert last < size, "the backlog ran out"
-            yield f"handled a second, from {backlog}", contender.name, (last - first) / seconds
+def draining(contenders):
+    for contender in contenders:
+        size = 150 if contender.name == "textbook" else 5000
+        contender.clear()
+        for start in range(0, size, 500):
+            contender.post(list(make_events(min(500, size - start))))
+        worker = contender.start_worker()
+        wait_for(lambda c=contender, warm=size // 25: c.done() > warm)
+        first, started = contender.done(), time.perf_counter()
+        time.sleep(4)
+        last, seconds = contender.done(), time.perf_counter() - started
+        worker.kill()
+        assert last < size, "the backlog ran out"
+        yield "handled a second", contender.name, (last - first) / seconds
 
 
 def idle_latency(product):

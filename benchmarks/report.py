@@ -1,12 +1,11 @@
 """Results as a Markdown table and an SVG chart. `results[database][measure, contender]` is a median."""
 
-# For each measure: its label, and whether more is better.
+# For each measure: its label, the peer, and whether more is better.
 CHARTED = {
-    "singles a second": ("Single events acknowledged", True),
-    "singles p99 ms": ("Their 99th percentile", False),
-    "batch of 500 ms": ("A batch of 500 acknowledged", False),
-    "handled a second, from singles": ("Fetched and handled, from singles", True),
-    "handled a second, from batches": ("Fetched and handled, from batches", True),
+    "handled a second": ("Fetched and handled, beside Celery", "Celery", True),
+    "singles a second": ("Single events, beside the textbook", "textbook", True),
+    "singles p99 ms": ("Their 99th percentile", "textbook", False),
+    "batch of 500 ms": ("A batch of 500", "textbook", False),
 }
 
 
@@ -33,9 +32,9 @@ def _ratio(ratio):
 
 def chart(results):
     bars = []
-    for measure, (label, more_is_better) in CHARTED.items():
+    for measure, (label, peer, more_is_better) in CHARTED.items():
         for database, medians in results.items():
-            ratio = medians[measure, "product"] / medians[measure, "textbook"]
+            ratio = medians[measure, "product"] / medians[measure, peer]
             bars.append((label, database, ratio if more_is_better else 1 / ratio))
     scale, y, shapes = 380 / max(ratio for _, _, ratio in bars), 44, []
     for number, (label, database, ratio) in enumerate(bars):
@@ -51,7 +50,7 @@ def chart(results):
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 790 {y + 16}" '
         'font-family="sans-serif" font-size="13" fill="#1b1f2e">\n'
         f'<rect width="100%" height="100%" rx="8" fill="#fff"/>\n'
-        f'<text x="16" y="30" font-size="15" font-weight="bold">Times better than the textbook receiver</text>\n'
+        f'<text x="16" y="30" font-size="15" font-weight="bold">Times as fast as the peer</text>\n'
         + "\n".join(shapes)
         + "\n</svg>\n"
     )

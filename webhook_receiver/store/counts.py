@@ -4,6 +4,7 @@ A total changes in the same transaction as what it counts. Each process adds to 
 its own, so none ever waits for another, and the sweep folds those rows together.
 """
 
+import functools
 import time
 from collections import Counter
 from typing import NamedTuple
@@ -43,7 +44,12 @@ def moved(provider: str, source: str, old_state: str, new_state: str) -> Changes
 def finish(connection: sa.Connection, provider: str, source: str, state: str) -> None:
     """Move one event out of pending. This runs for every event, hence SQL of its own. The minute gives the pace."""
     values = {"provider": provider, "source": source, "state": state, "minute": int(time.time() // 60)}
-    connection.execute(sa.text(_FINISH.format(counts.name)), {**values, "writer": process_name()})
+    connection.execute(_finishing(counts.name), {**values, "writer": process_name()})
+
+
+@functools.cache
+def _finishing(table: str) -> sa.TextClause:
+    return sa.text(_FINISH.format(table))
 
 
 def add(connection: sa.Connection, changes: Changes, writer: str | None = None) -> None:

@@ -1,0 +1,43 @@
+"""The worker that most Flask apps would pick: Celery's thread pool, with a task for each event.
+
+It fetches, then stores the reply and the handler's row in one commit, and holds no connection during the call.
+It does not order events, run them once or keep a copy for each resource.
+"""
+
+import json
+import os
+
+import sqlalchemy as sa
+import urllib3
+from celery import Celery
+from flask import request
+
+from benchmarks.handlers import INSERT
+from benchmarks.textbook import Event, app, db, is_signed
+
+celery = Celery(broker=os.environ["REDIS_URL"])
+celery.conf.update(task_acks_late=True, task_ignore_result=True)
+api = urllib3.PoolManager(maxsize=40)
+
+
+@app.post("/celery")
+def receive_for_celery():
+    if not is_signed():
+        return {}, 401
+    items = payload if isinstance(payload := request.get_json(), list) else [payload]
+    db.session.add_all(events := [Event(key=item["eventId"], payload=json.dumps(item)) for item in items])
+    db.session.flush()
+    tasks = [(event.id, item["payload"]["id"]) for event, item in zip(events, items, strict=True)]
+    db.session.commit()
+    for task in tasks:
+        process.delay(*task)
+    return {}
+
+
+@celery.task
+def process(id, message_id):
+    resource = json.dumps(api.request("GET", f"{os.environ['BENCH_API']}/messages/{message_id}").json())
+    with app.app_context():
+        db.session.execute(INSERT, {"id": id, "provider": "comapi", "seen": ""})
+        db.session.execute(sa.update(Event.__table__).filter_by(id=id).values(resource=resource, state="done"))
+        db.session.commit()
