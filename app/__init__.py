@@ -14,13 +14,14 @@ from werkzeug.middleware.proxy_fix import ProxyFix
 from app import compat, providers
 from app.models import db
 from webhook_receiver import Env, Receiver, SettingError, dashboard, healthz, standalone
-from webhook_receiver.lib import logs
+from webhook_receiver.lib import logs, secrecy
 
 __all__ = ["create_app", "db"]
 
 DEFAULT_HANDLERS = "app.sample"
 
 
+@secrecy.sealed()  # so that an error here does not take the environment to a tracker
 def create_app(environ: Mapping[str, str] | None = None) -> Flask:
     """Build the app from the process's environment and ./.env, or from `environ` alone."""
     if environ is None:

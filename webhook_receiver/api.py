@@ -12,6 +12,7 @@ from webhook_receiver.config import Source, settings
 from webhook_receiver.contract.provider import Provider
 from webhook_receiver.contract.values import Json
 from webhook_receiver.lib import http, logs, strict_json, times
+from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import clip, path_segment
 
@@ -70,6 +71,7 @@ class Api:
             raise _failure("GET", url, reply, ", but the reply is not a PDF")
         return reply.body
 
+    @sealed()
     def _call(
         self, method: str, url: str, body: Json | None = None, limit: int = 10 * MIB, shown: str = ""
     ) -> http.Reply:

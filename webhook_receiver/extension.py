@@ -15,6 +15,7 @@ from webhook_receiver.config import from_flask, load_settings
 from webhook_receiver.context import KEY, Context
 from webhook_receiver.contract.provider import Provider
 from webhook_receiver.dashboard import mounting
+from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.sources import load_sources
 from webhook_receiver.store import database
 
@@ -37,6 +38,7 @@ class Receiver:
         elif app or db or providers or dashboard or environ or standalone:
             raise TypeError("Give Receiver both app and db; or nothing, and every argument to init_app.")
 
+    @sealed()
     def init_app(
         self,
         app: Flask,

@@ -15,6 +15,7 @@ from webhook_receiver.config import Source
 from webhook_receiver.contract.provider import Provider
 from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import times
+from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.lib.strict_json import Unreadable
 from webhook_receiver.store import intake
 from webhook_receiver.store.verdict import Verdict
@@ -43,6 +44,7 @@ def receive(provider: Provider, source: Source | None) -> Response:
     return wire.answer(verdict, ids, started)
 
 
+@sealed()
 def judge(provider: Provider, delivery: Delivery, check_age: bool = True, verified: str = "") -> Verdict:
     """Sort a delivery into events and refusals. This touches no database."""
     try:

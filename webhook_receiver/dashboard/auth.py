@@ -17,6 +17,7 @@ from webhook_receiver import rates
 from webhook_receiver.config import Settings, settings
 from webhook_receiver.dashboard.rendering import page
 from webhook_receiver.lib import logs
+from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.lib.text import digest, encode
 
 bp = Blueprint("auth", __name__)
@@ -60,12 +61,14 @@ def init_app(app: Flask, config: Settings) -> None:
     csrf.init_app(app)
 
 
+@sealed()
 def guard() -> ResponseReturnValue | None:
     request.max_content_length = 1024 * 1024
     if request.endpoint not in ("dashboard.auth.login", "dashboard.static") and not _signed_in():
         if request.authorization or request.blueprint == "metrics":
             return ("Sign in as admin, with ADMIN_PASSWORD.\n", 401, {"WWW-Authenticate": 'Basic realm="receiver"'})
-        return redirect(url_for("dashboard.auth.login", next=request.full_path if request.method == "GET" else None))
+        here = request.script_root + request.full_path
+        return redirect(url_for("dashboard.auth.login", next=here if request.method == "GET" else None))
     if request.method not in ("GET", "HEAD", "OPTIONS"):
         csrf.protect()
     return None
@@ -83,6 +86,7 @@ def sign_in_token(secret_key: str, password: str) -> str:
 
 
 @bp.route("/login", methods=["GET", "POST"])
+@sealed()
 def login() -> ResponseReturnValue:
     if request.method == "POST":
         if _is_password(request.form.get("password", "")):

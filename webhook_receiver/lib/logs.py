@@ -11,6 +11,7 @@ from traceback import format_exception
 
 from flask import current_app, got_request_exception
 
+from webhook_receiver.lib.secrecy import forget_locals
 from webhook_receiver.lib.text import clip, printable
 
 logger = logging.getLogger("receiver")
@@ -41,6 +42,7 @@ info, warning = partial(log, logging.INFO), partial(log, logging.WARNING)
 
 def report(what: str, error: BaseException, redact: Callable[[str], str], **fields: object) -> None:
     """Hand an exception to the root logger's handlers, and to a tracker such as Sentry."""
+    forget_locals(error, redact)
     exc_info = type(error), error, error.__traceback__
     record = exceptions.makeRecord(exceptions.name, logging.ERROR, __file__, 0, _line(what, fields), (), exc_info)
     record.exc_text = redact("".join(format_exception(error)).rstrip())  # what a formatter will print

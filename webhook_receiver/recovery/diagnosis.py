@@ -17,6 +17,7 @@ from webhook_receiver.contract.provider import Provider, provider_of
 from webhook_receiver.contract.scheme import matches
 from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import strict_json
+from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.lib.text import as_text, clip, encode
 from webhook_receiver.recovery.retry import as_delivered
 from webhook_receiver.store.verdict import safe_headers
@@ -54,6 +55,7 @@ FINDINGS = {
 }
 
 
+@sealed()
 def diagnose(rejection: Row) -> list[str]:
     source = settings().sources.get((rejection.provider, rejection.source))
     if not source:
