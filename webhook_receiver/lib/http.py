@@ -4,10 +4,11 @@ import http.client
 import io
 import ipaddress
 import socket
+import threading
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import urllib3
@@ -16,7 +17,9 @@ from urllib3.connection import HTTPConnection, HTTPSConnection
 from webhook_receiver.lib.streams import MIB, SMALL, read_bounded
 
 CONNECT_SECONDS = 5
+IDLE_SECONDS = 60  # a connection is not reused after this: a gateway that has forgotten it may stay silent
 REPLY_SECONDS = 10  # for the whole reply, however slowly it trickles
+_this_thread = threading.local()
 
 
 class NoReply(Exception):
@@ -26,8 +29,8 @@ class NoReply(Exception):
 @dataclass(frozen=True)
 class Reply:
     status: int
-    headers: Mapping[str, str]
-    body: bytes
+    headers: Mapping[str, str] = field(repr=False)  # either may echo a credential
+    body: bytes = field(repr=False)
 
 
 def request(
@@ -40,7 +43,7 @@ def request(
 ) -> Reply:
     """With `hold`, no other thread takes a large reply into memory until that stack is closed."""
     try:
-        reply = _pools.request(method, url, body, headers=dict[str, Any](headers), preload_content=False)
+        reply = _send(method, url, dict(headers), body)
         try:
             with ExitStack() as own:
                 if (content := (hold or own).enter_context(read_bounded(reply.read, limit, SMALL))) is None:
@@ -55,6 +58,18 @@ def request(
         # Only our side's words: a broken reply is quoted in the error, and might echo a credential.
         cause = error.__cause__ if isinstance(error.__cause__, OSError) else error
         raise NoReply(getattr(cause, "strerror", None) or type(error).__name__) from None
+
+
+def _send(method: str, url: str, headers: dict[str, Any], body: bytes | None) -> urllib3.BaseHTTPResponse:
+    """A gateway may have forgotten a connection that we kept. Then a GET is made again, until it has a new one."""
+    while True:
+        _this_thread.connected = False
+        try:
+            return _pools.request(method, url, body, headers=headers, preload_content=False)
+        except (urllib3.exceptions.ProtocolError, urllib3.exceptions.SSLError):
+            if method != "GET" or _this_thread.connected:
+                raise
+            _pools.clear()  # the others have been idle as long
 
 
 def origin(url: str) -> tuple[str | None, str | None, int | None]:
@@ -101,14 +116,29 @@ class _TimedResponse(http.client.HTTPResponse):
         self.fp = io.BufferedReader(_Deadline(sock, self.fp.detach()))
 
 
+class _Connection(HTTPConnection):
+    response_class, _used_at = _TimedResponse, 0.0
+
+    def connect(self) -> None:
+        _this_thread.connected = True
+        super().connect()
+
+    def getresponse(self) -> urllib3.HTTPResponse:  # type: ignore[override]
+        self._used_at = time.monotonic()
+        return super().getresponse()
+
+    @property
+    def is_connected(self) -> bool:
+        return time.monotonic() - self._used_at < IDLE_SECONDS and super().is_connected
+
+
 class _HttpPool(urllib3.HTTPConnectionPool):
-    class ConnectionCls(HTTPConnection):
-        response_class = _TimedResponse
+    ConnectionCls = _Connection
 
 
 class _HttpsPool(urllib3.HTTPSConnectionPool):
-    class ConnectionCls(HTTPSConnection):
-        response_class = _TimedResponse
+    class ConnectionCls(_Connection, HTTPSConnection):
+        pass
 
 
 _pools = urllib3.PoolManager(maxsize=32, retries=False, timeout=CONNECT_SECONDS)
