@@ -16,7 +16,7 @@ class AppStack(Stack):
     def create_app(self, environ):
         return create_app({**environ, "HANDLERS": ""})
 
-    def make_tables(self):
+    def migrate(self):
         flask_migrate.upgrade()
 
     def command(self, process):

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import tempfile
+import threading
 import time
 import uuid
 from contextlib import suppress
@@ -126,9 +127,9 @@ class Postgres(Server):
     def url(self, name):
         return f"postgres://test:a-database-password@127.0.0.1:{self.port}/{name}"
 
-    def new_database(self):
+    def new_database(self, options=""):
         name = f"test_{uuid.uuid4().hex}"
-        self.run(f"CREATE DATABASE {name}")
+        self.run(f"CREATE DATABASE {name} {options}")
         return self.url(name)
 
     def remove(self):
@@ -137,3 +138,52 @@ class Postgres(Server):
             self.process.send_signal(signal.SIGQUIT)  # at once, but it frees its shared memory
             self.process.wait(30)
         shutil.rmtree(self.folder)
+
+
+def pgbouncer_program():
+    return shutil.which("pgbouncer", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
+
+
+class PgBouncer(Server):
+    """In transaction mode, in front of a Postgres."""
+
+    def __init__(self, postgres):
+        self.port, self.postgres = free_port(), postgres
+        settings = Path(postgres.folder) / f"pgbouncer-{self.port}.ini"
+        settings.write_text(
+            f"[databases]\n* = host=127.0.0.1 port={postgres.port} user=test\n"
+            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {self.port}\nunix_socket_dir =\n"
+            "auth_type = any\npool_mode = transaction\nserver_round_robin = 1\n"
+        )
+        super().__init__([pgbouncer_program(), settings], **postgres.options)
+
+    def ready(self):
+        with suppress(OSError), socket.create_connection(("127.0.0.1", self.port)):
+            return True
+
+    def url(self, direct):
+        return direct.replace(f":{self.postgres.port}/", f":{self.port}/")
+
+
+class Relay:
+    """Stands for a name that can be moved: each new connection goes to whatever port is `target` by then."""
+
+    def __init__(self, target, change=lambda data: data):
+        self.target, self.change, self.listener = target, change, socket.create_server(("127.0.0.1", 0))
+        self.port = self.listener.getsockname()[1]
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def close(self):
+        self.listener.close()
+
+    def _accept(self):
+        with suppress(OSError):
+            while peer := self.listener.accept()[0]:
+                server = socket.create_connection(("127.0.0.1", self.target))
+                for ends in ((peer, server), (server, peer)):
+                    threading.Thread(target=self._pump, args=ends, daemon=True).start()
+
+    def _pump(self, source, sink):
+        with suppress(OSError), source, sink:
+            while data := source.recv(65536):
+                sink.sendall(self.change(data))

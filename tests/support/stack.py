@@ -70,8 +70,6 @@ class Stack:
         self.configure(**settings)
         with self.app.app_context():
             self.make_tables()
-        # No unique key, so that nothing can hide a repeated effect.
-        self.sql("CREATE TABLE effects (place INTEGER, event_id BIGINT, provider TEXT, seen TEXT)")
         # The processes run here, out of reach of a developer's own .env.
         (self.folder / "wsgi.py").write_text(f"from {self.package} import create_app\napp = create_app()\n")
         (self.folder / "gunicorn.conf.py").write_text(f"from {self.package}.gunicorn_settings import *\n")
@@ -80,6 +78,11 @@ class Stack:
         return site.create_app({**environ, "HANDLERS": ""}, self.providers)
 
     def make_tables(self):
+        self.migrate()
+        # No unique key, so that nothing can hide a repeated effect.
+        self.sql("CREATE TABLE effects (place INTEGER, event_id BIGINT, provider TEXT, seen TEXT)")
+
+    def migrate(self):
         self.db.create_all()
 
     def command(self, process):

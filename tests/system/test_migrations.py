@@ -8,6 +8,7 @@ import pytest
 import sqlalchemy as sa
 
 from tests.support.handlers import event
+from tests.support.servers import PgBouncer, pgbouncer_program
 from webhook_receiver.lib import times
 from webhook_receiver.lib.columns import UtcTime
 from webhook_receiver.lib.text import digest
@@ -47,7 +48,7 @@ def fork(stack):
     for file in (versions := stack.folder / "app/migrations/versions").glob("*.py"):
         if file.name[:5] not in ("0001_", "0002_", "0003_"):
             file.unlink()
-    stack.migrate = lambda *words: stack.run("python", "-m", "app", "db", *words)
+    stack.run_db = lambda *words: stack.run("python", "-m", "app", "db", *words)
     stack.versions = versions
     return stack
 
@@ -92,23 +93,23 @@ def test_0003_opens_a_database_of_format_1_with_events_in_every_state(stack):
 
 def test_a_forks_migration_and_ours_both_apply_and_its_next_joins_them(fork):
     (fork.versions / "mine.py").write_text(MINE)
-    assert fork.migrate("upgrade", "mine").returncode == 0  # as it had, before it pulled ours
+    assert fork.run_db("upgrade", "mine").returncode == 0  # as it had, before it pulled ours
     for _ in range(2):
-        assert (result := fork.migrate("upgrade")).returncode == 0, result.stderr
+        assert (result := fork.run_db("upgrade")).returncode == 0, result.stderr
     assert sorted(fork.sql("SELECT * FROM alembic_version")) == [("0003",), ("mine",)]
     assert fork.sql("SELECT id FROM mine") == [(1,)] and fork.post(event()).status_code == 200
 
-    assert (result := fork.migrate("migrate", "--rev-id", "next")).returncode == 0, result.stderr
+    assert (result := fork.run_db("migrate", "--rev-id", "next")).returncode == 0, result.stderr
     written = next(fork.versions.glob("next*.py")).read_text()
     assert "drop_table('mine')" in written  # a migration made it, and it has no model
     assert "effects" not in written  # as for any table of another app's
-    assert fork.migrate("upgrade").returncode == 0 and fork.sql("SELECT * FROM alembic_version") == [("next",)]
+    assert fork.run_db("upgrade").returncode == 0 and fork.sql("SELECT * FROM alembic_version") == [("next",)]
 
 
 def test_a_migration_that_fails_changes_nothing(fork):
     broken = MINE.partition("    with op")[0] + "    1 / 0\n"
     (fork.versions / "mine.py").write_text(broken)
-    assert fork.migrate("upgrade", "mine").returncode == 1
+    assert fork.run_db("upgrade", "mine").returncode == 1
     with fork.app.app_context():
         assert "mine" not in sa.inspect(fork.db.engine).get_table_names()
 
@@ -118,3 +119,60 @@ def test_after_a_rollback_upgrade_says_that_the_database_is_ahead(stack):
     result = stack.run("receiver", "db", "upgrade")
     assert result.returncode == 0 and "The database is ahead of this code" in result.stdout
     assert "note  The database is ahead" in stack.cli("check").stdout
+
+
+def test_0004_opens_a_database_of_format_2_with_events_that_wait_in_every_way(stack):
+    back_to(stack, "0003")
+    then = times.now() - timedelta(minutes=5)
+    ways = {
+        "held": "held = true",
+        "paused": "paused_since = due_at, pause_reason = 'Acme answered 429'",
+        "paused beside it": "subject = 'paused', held = true, paused_since = due_at",
+        "denied": "attempts = 1, due_at = '2999-01-01', error = 'GET / answered 401; check ACME_API_TOKEN and API_URL'",
+        "claimed": "claim = 'gone:1', lease_until = due_at, due_at = NULL",
+    }
+    for key, way in ways.items():
+        row = {"key": key, "digest": digest("acme", "default", key), "subject": key, "state": "pending", "attempts": 0}
+        row |= {"step": "fetch", "at": then, "due_at": then, "claim": None, "lease_until": None, "history": ""}
+        body = json.dumps(event(id=key, thing=key)).encode()
+        stack.sql(FORMAT_1_EVENT, **row, body=body, origin='{"verified": "ACME_SECRET", "headers": {}}')
+        stack.sql(f"UPDATE events SET {way} WHERE key = :key", key=key)
+    assert stack.run("receiver", "db", "upgrade").returncode == 0
+    assert stack.post([event(id=key) for key in ways]).json["duplicates"] == 5
+    stack.start_worker()
+    stack.settle()
+    handled = [seen["key"] for seen in stack.effects() if seen["resources"]]
+    assert sorted(handled) == sorted(ways) and handled.index("paused") < handled.index("paused beside it")
+
+
+@pytest.mark.parametrize("theirs", ["3f2a9c", "0001"])
+def test_another_apps_alembic_version_is_left_to_it(stack, theirs):
+    back_to(stack, "base")
+    stack.sql("INSERT INTO alembic_version VALUES (:theirs)", theirs=theirs)
+    for _ in range(2):
+        assert (result := stack.run("receiver", "db", "upgrade")).returncode == 0, result.stderr
+    assert stack.post(event()).status_code == 200 and stack.sql("SELECT * FROM alembic_version") == [(theirs,)]
+    assert "Migrations are up to date" in stack.cli("check").stdout
+
+
+def test_another_apps_table_of_one_of_our_names_is_refused_in_one_line(lite):
+    back_to(lite, "base")
+    lite.sql("CREATE TABLE events (name TEXT)")
+    result = lite.run("receiver", "db", "upgrade")
+    assert (
+        (result.returncode, result.stderr.count("\n")) == (1, 1)
+        and "events" in result.stderr
+        and "DATABASE_URL" in result.stderr
+    )
+
+
+@pytest.mark.skipif(not pgbouncer_program(), reason="PgBouncer is not installed")
+@pytest.mark.parametrize("stack", ["postgresql"], indirect=True)
+def test_a_release_behind_pgbouncer_leaves_no_lock_and_mends_a_sequence(stack, postgres, request):
+    request.addfinalizer((pooler := PgBouncer(postgres).start()).kill)
+    stack.post([event(), event()])
+    stack.sql("ALTER SEQUENCE events_id_seq RESTART")
+    assert stack.run("receiver", "db", "upgrade", DATABASE_URL=pooler.url(stack.env["DATABASE_URL"])).returncode == 0
+    ours = "database = (SELECT oid FROM pg_database WHERE datname = current_database())"
+    assert stack.count("pg_locks", f"locktype = 'advisory' AND {ours}") == 0
+    assert stack.post(event()).json["accepted"] == 1

@@ -5,26 +5,31 @@ import json
 import re
 from datetime import UTC, datetime
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import sqlalchemy as sa
 
 _REFUSED = re.compile("[\\\\\x00\ud800-\udfff]")
-_ESCAPED = re.compile(r"\\u([0-9a-f]{4})")
+_ESCAPED = re.compile(r"\\(x[0-9a-f]{2}|u[0-9a-f]{4}|U[0-9a-f]{8})")
+CODECS: WeakKeyDictionary[sa.Dialect, str | None] = WeakKeyDictionary()  # of databases that cannot hold all of Unicode
 
 BigId = sa.BigInteger().with_variant(sa.Integer, "sqlite")  # SQLite numbers only INTEGER keys
 
 
 class AnyText(sa.TypeDecorator[str]):
-    """Any Python string. NUL and half surrogates, which databases refuse, are stored escaped."""
+    """Any Python string. What the database would refuse, such as NUL or half an emoji, is stored escaped."""
 
     impl = sa.Text
     cache_ok = True
 
     def process_bind_param(self, value: str | None, dialect: sa.Dialect) -> str | None:
-        return value and _REFUSED.sub(lambda match: f"\\u{ord(match[0]):04x}", value)
+        value = value and _REFUSED.sub(lambda match: f"\\u{ord(match[0]):04x}", value)
+        if value and not value.isascii() and (codec := CODECS.get(dialect)):
+            return value.encode(codec, "backslashreplace").decode(codec)
+        return value
 
     def process_result_value(self, value: str | None, dialect: sa.Dialect) -> str | None:
-        return value and _ESCAPED.sub(lambda match: chr(int(match[1], 16)), value)
+        return value and _ESCAPED.sub(lambda match: chr(int(match[1][1:], 16)), value)
 
 
 class AnyJson(sa.TypeDecorator[Any]):

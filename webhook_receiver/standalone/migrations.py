@@ -2,7 +2,9 @@
 
 import re
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,14 @@ from alembic.migration import MigrationContext
 from alembic.runtime.migration import MigrationStep
 from alembic.script import ScriptDirectory
 from flask import current_app
-from sqlalchemy import Connection, TypeDecorator, event
+from sqlalchemy import Connection, TypeDecorator, event, inspect
 
 from webhook_receiver.context import current
-from webhook_receiver.store.database import engine
+from webhook_receiver.lib.env import SettingError
+from webhook_receiver.store import upkeep
+from webhook_receiver.store.database import engine, on_postgresql
+
+OWN_VERSION_TABLE = "receiver_alembic_version"
 
 
 def scripts() -> ScriptDirectory:
@@ -24,7 +30,8 @@ def scripts() -> ScriptDirectory:
 def applied() -> set[str]:
     """The newest migration on each branch that the database has had."""
     with engine().connect() as connection:
-        return set(MigrationContext.configure(connection).get_current_heads())
+        options = {"version_table": _version_table(connection)}
+        return set(MigrationContext.configure(connection, opts=options).get_current_heads())
 
 
 def ahead(applied: Collection[str]) -> str | None:
@@ -36,30 +43,51 @@ def ahead(applied: Collection[str]) -> str | None:
 
 def run_migrations() -> None:
     """All that migrations/env.py has to do."""
-    with engine().connect() as connection:
-        if on_sqlite := connection.dialect.name == "sqlite":
+    with _one_release_at_a_time(), engine().connect() as connection:
+        options: dict[str, Any] = {
+            "target_metadata": current().db.metadata,
+            "version_table": _version_table(connection),
+        }
+        options |= {"render_item": _render_item, "include_name": _is_ours, "render_as_batch": not on_postgresql()}
+        if not on_postgresql():
             # SQLite alters a table by dropping it, which would otherwise cascade to the rows that refer to it.
             connection.exec_driver_sql("PRAGMA foreign_keys=OFF")
             event.listen(connection, "begin", _begin_on_sqlite)
-        else:
-            # Two releases at once take turns. Waiting inside a statement would block a CREATE INDEX CONCURRENTLY.
-            while not connection.exec_driver_sql("SELECT pg_try_advisory_lock(1)").scalar():
-                connection.commit()
-                time.sleep(0.2)
         connection.commit()
-        options: dict[str, Any] = {
-            "target_metadata": current().db.metadata,
-            "render_item": _render_item,
-            "include_name": _is_ours,
-        }
-        context.configure(connection, render_as_batch=on_sqlite, transactional_ddl=True, **options)
-        if context.get_context().opts.get("destination_rev") == "head":
-            context.configure(connection, render_as_batch=on_sqlite, fn=_upgrade_every_branch, **options)
+        context.configure(connection, transactional_ddl=True, **options)
+        if releasing := context.get_context().opts.get("destination_rev") == "head":
+            context.configure(connection, fn=_upgrade_every_branch, **options)
         try:
             with context.begin_transaction():
                 context.run_migrations()
         finally:
-            connection.invalidate()  # it is no longer set up like the others, and this frees the lock
+            connection.invalidate()  # it is no longer set up like the others
+    for sentence in upkeep.mend_sequences() if releasing else ():
+        print(sentence)
+
+
+@contextmanager
+def _one_release_at_a_time() -> Iterator[None]:
+    """In a transaction of its own, since a migration may commit in the middle, and a pooler keeps no other lock."""
+    with engine().connect() as connection:
+        # Waiting inside a statement would block the other release's CREATE INDEX CONCURRENTLY.
+        for tries in count() if on_postgresql() else ():
+            if connection.exec_driver_sql("SELECT pg_try_advisory_xact_lock(2, 1)").scalar():
+                break
+            if not tries:
+                print("Waiting for another `db` command to end.", flush=True)
+            connection.rollback()
+            time.sleep(0.2)
+        yield
+
+
+def _version_table(connection: Connection) -> str:
+    """Alembic's usual one, unless another app's migrations had it before ours ran."""
+    tables = inspect(connection).get_table_names()
+    if "alembic_version" in tables and "event_resources" not in tables:
+        taken = connection.exec_driver_sql("SELECT count(*) FROM alembic_version").scalar()
+        return OWN_VERSION_TABLE if taken else "alembic_version"
+    return OWN_VERSION_TABLE if OWN_VERSION_TABLE in tables else "alembic_version"
 
 
 def _render_item(kind: str, item: Any, autogen: Any) -> Any:
@@ -84,6 +112,10 @@ def _upgrade_every_branch(applied: tuple[str, ...], _: object) -> list[Any]:
     if sentence := ahead(applied):
         print(f"{sentence} Nothing was changed.")
         return []
+    theirs = set(inspect(context.get_bind()).get_table_names()) & set(current().db.metadata.tables)
+    if theirs and not applied:
+        clash = f"names a database that has tables of the receiver's names already ({', '.join(sorted(theirs))})"
+        raise SettingError("DATABASE_URL", f"{clash}; set it to another database")
     missing = context.script.iterate_revisions("heads", applied, implicit_base=True)
     return [MigrationStep.upgrade_from_script(context.script.revision_map, each) for each in reversed(list(missing))]
 

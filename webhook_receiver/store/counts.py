@@ -12,7 +12,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from webhook_receiver.store import bulk
-from webhook_receiver.store.database import engine, process_name
+from webhook_receiver.store.database import engine, process_name, transaction
 from webhook_receiver.tables import counts
 
 
@@ -76,7 +76,7 @@ def fold(oldest_minute: int) -> None:
     """Merge every process's rows into one, and the minutes that no chart shows into minute 0."""
     expired = counts.c.minute.between(1, oldest_minute - 1)
     loose = sa.select(*counts.primary_key).where((counts.c.writer != "all") | expired)
-    with engine().begin() as connection:
+    with transaction() as connection:
         if not connection.execute(loose.limit(1)).first():
             return
         picked = sa.tuple_(*counts.primary_key).in_(loose.with_for_update(skip_locked=True))

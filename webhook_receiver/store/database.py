@@ -1,6 +1,8 @@
 """Connections, and the few places where SQLite and PostgreSQL differ."""
 
+import codecs
 import os
+import re
 import secrets
 import socket
 import sqlite3
@@ -16,13 +18,15 @@ from psycopg.types.array import ListBinaryDumper
 
 from webhook_receiver.config import Settings, settings
 from webhook_receiver.context import current, once_per_app
+from webhook_receiver.lib import columns
 from webhook_receiver.lib.env import SettingError
+from webhook_receiver.lib.secrecy import forget_locals
 from webhook_receiver.tables import counts
 
 POOL_SIZE = 3  # in each process; capacity.py adds them up
 attempt_connection: ContextVar[sa.Connection | None] = ContextVar("attempt_connection", default=None)
 _while_locked: ContextVar[Callable[[], None]] = ContextVar("while_locked", default=lambda: None)
-_THIS_START = f"{socket.gethostname()[:20]}-{secrets.token_hex(4)}"
+_THIS_START = f"{re.sub('[^A-Za-z0-9.-]', '', socket.gethostname())[:20]}-{secrets.token_hex(4)}"
 
 
 def process_name(pid: int | None = None) -> str:
@@ -49,7 +53,8 @@ def inbox_engine() -> sa.Engine:
     """One connection that only the inbox's writer uses, so that slow pages cannot keep a webhook waiting."""
     made = _own_engine(1)
     if on_postgresql():
-        sa.event.listen(made, "connect", _prepare_inbox)
+        # Quoting a batch's arrays as text would double its time.
+        sa.event.listen(made, "connect", lambda raw, _: raw.adapters.register_dumper(list, ListBinaryDumper))
     return made
 
 
@@ -58,6 +63,8 @@ def handlers_connection() -> sa.Connection:
     connection = current().app_engine.connect()
     if not settings().standalone and on_postgresql():  # under a stricter level, a heartbeat would undo the commit
         connection.execution_options(isolation_level="READ COMMITTED")
+        columns.CODECS[connection.dialect] = columns.CODECS.get(engine().dialect)
+        sa.event.listen(connection, "before_cursor_execute", _name_transaction, once=True)
     elif not settings().standalone:
         sa.event.listen(connection, "before_cursor_execute", partial(_begin_sqlite, _patience(settings())))
     return connection
@@ -92,10 +99,27 @@ def prepare_connections(engine: sa.Engine, config: Settings) -> None:
         sa.event.listen(engine, "connect", lambda raw, _: _prepare_sqlite(raw, config.standalone))
         sa.event.listen(engine, "before_cursor_execute", partial(_begin_sqlite, _patience(config)))
     else:
-        sa.event.listen(engine, "connect", lambda raw, _: _prepare_postgresql(raw, _patience(config)))
+        sa.event.listen(engine, "do_connect", lambda _, __, ___, given: given.update(application_name=process_name()))
+        sa.event.listen(engine, "connect", partial(_note_encoding, engine.dialect), insert=True)
         sa.event.listen(engine, "checkin", lambda _, record: record.info.update(used_at=time.monotonic()))
         sa.event.listen(engine, "checkout", _ping_if_idle)
-        sa.event.listen(engine, "handle_error", _reconnect_if_read_only)
+        sa.event.listen(engine, "handle_error", _on_error)
+
+
+@contextmanager
+def transaction() -> Iterator[sa.Connection]:
+    """For the receiver's own writes. If this process stalls in one, PostgreSQL ends it and frees its locks."""
+    with engine().begin() as connection:
+        limit_waits(connection)
+        yield connection
+
+
+def limit_waits(connection: sa.Connection, for_locks: str = "DEFAULT") -> None:
+    """Like every setting and lock here, it ends with the transaction: a pooler shares the connection after that."""
+    if on_postgresql():
+        connection.exec_driver_sql(
+            f"SET LOCAL idle_in_transaction_session_timeout = '30s'; SET LOCAL lock_timeout = {for_locks}"
+        )
 
 
 def single_statement() -> AbstractContextManager[sa.Connection]:
@@ -125,8 +149,8 @@ def take_write_lock(connection: sa.Connection) -> None:
         connection.execute(sa.delete(counts).where(sa.false()))
 
 
-def forget_old_pages() -> None:
-    """SQLite's log holds earlier versions of what was erased. PostgreSQL's vacuum comes by itself."""
+def checkpoint() -> None:
+    """Move SQLite's log into its file, so that a copy of the file is whole and the log holds nothing old."""
     if not on_postgresql():
         with engine().connect() as connection:
             connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
@@ -151,6 +175,7 @@ def describe(error: BaseException) -> str:
 
 _SQLITE_WRITES = ("INSERT", "UPDATE", "DELETE", "REPLAC", "SAVEPO")
 _POSTGRESQL = {
+    "client_encoding": "utf8",
     "connect_timeout": 3,
     "keepalives_idle": 30,  # with the next, notices a server that vanished without a word
     "tcp_user_timeout": 15000,
@@ -174,20 +199,17 @@ def _patience(config: Settings) -> float:
     return min(3 * config.handler_timeout + 20, 86400)
 
 
-def _prepare_postgresql(raw: Any, patience: float) -> None:
-    raw.execute(
-        "SELECT set_config('application_name', %s, false),"
-        " set_config('idle_in_transaction_session_timeout', %s, false)",
-        (process_name(), f"{patience:.0f}s"),
-    )
-    raw.commit()
+def _name_transaction(connection: sa.Connection, cursor: Any, *_: object) -> None:
+    """So that `end_transactions` finds it, as it does those on our own connections."""
+    cursor.execute(f"SET LOCAL application_name = '{process_name()}'")
 
 
-def _prepare_inbox(raw: Any, _: object) -> None:
-    raw.adapters.register_dumper(list, ListBinaryDumper)  # quoting a batch's arrays as text doubles its time
-    # The inbox has one writer, so waiting on a row that a stalled process has locked would hold up all.
-    raw.execute("SET lock_timeout = '1500ms'")
-    raw.commit()
+def _note_encoding(dialect: sa.Dialect, raw: Any, _: object) -> None:
+    if (name := raw.info.parameter_status("server_encoding")) not in ("UTF8", "SQL_ASCII"):  # those take any text
+        try:
+            columns.CODECS[dialect] = codecs.lookup(name.replace("WIN", "cp")).name
+        except LookupError:
+            columns.CODECS[dialect] = "ascii"
 
 
 def _ping_if_idle(raw: Any, record: Any, _: object) -> None:
@@ -200,10 +222,11 @@ def _ping_if_idle(raw: Any, record: Any, _: object) -> None:
             raise sa.exc.DisconnectionError from error  # the pool makes a new one
 
 
-def _reconnect_if_read_only(context: sa.engine.ExceptionContext) -> None:
-    """After a failover, the old connections stay read-only for as long as they live."""
+def _on_error(context: sa.engine.ExceptionContext) -> None:
+    if context.connection is None:  # it failed to connect, and the driver's frames hold the password
+        forget_locals(context.original_exception)
     if getattr(context.original_exception, "sqlstate", None) == "25006":
-        context.is_disconnect = True
+        context.is_disconnect = True  # after a failover, the old connections stay read-only for as long as they live
 
 
 def _prepare_sqlite(raw: Any, standalone: bool) -> None:

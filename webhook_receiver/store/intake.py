@@ -5,10 +5,11 @@ import os
 import random
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, wait
 from dataclasses import replace
 from datetime import timedelta
+from itertools import chain
 from typing import Any
 
 import sqlalchemy as sa
@@ -16,14 +17,14 @@ import sqlalchemy as sa
 from webhook_receiver.config import settings
 from webhook_receiver.context import current, once_per_app
 from webhook_receiver.contract.provider import Provider
-from webhook_receiver.contract.values import Delivery
+from webhook_receiver.contract.values import Delivery, Incoming
 from webhook_receiver.lib import times
 from webhook_receiver.lib.batcher import Batcher
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import as_text, clip, digest, short
 from webhook_receiver.store import bulk, counts, rejections, resources, states
 from webhook_receiver.store.counts import Count
-from webhook_receiver.store.database import describe, inbox_engine, wait_for_lock
+from webhook_receiver.store.database import describe, inbox_engine, limit_waits, wait_for_lock
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.store.verdict import Verdict, safe_headers
 from webhook_receiver.tables import DISCARDED, events
@@ -83,9 +84,10 @@ def _wait(future: Future[Any]) -> Any:
 def _write(group: list[Verdict]) -> list[list[int]]:
     rows = [_rows(verdict) for verdict in group]
     with inbox_engine().connect() as connection:
+        limit_waits(connection, for_locks="'1500ms'")  # there is one writer, so one locked row would hold up all
         for name in sorted({str(verdict.source) for verdict in group if verdict.events[1:]}):
             wait_for_lock(connection, f"batch {name}")  # two that overlap in different orders would deadlock
-        wanted = [row for verdict, own in zip(group, rows, strict=True) for row in _sift(connection, verdict, own)]
+        wanted = list(_sift(connection, [each for verdict in group for each, _ in verdict.events], chain(*rows)))
         new: dict[str, int] = {row.digest: row.id for row in bulk.insert(connection, events, wanted, _unless_duplicate)}
         # Of several equal events in one group, the first is the new one.
         ids = [[new.pop(row["digest"]) for row in own if row["digest"] in new] for own in rows]
@@ -103,6 +105,7 @@ def _write_and_delete(sizes: list[int]) -> list[None]:
     row = dict.fromkeys(("provider", "source", "type", "short_type", "key", "origin"), "")
     id, now, body = -random.getrandbits(62), times.now(), os.urandom(max(sizes))
     with inbox_engine().begin() as connection:
+        limit_waits(connection, for_locks="'1500ms'")
         values = {"id": id, "test": True, "received_at": now, "fresh_after": now, "state": DISCARDED, "body": body}
         connection.execute(sa.insert(events), {**row, **values})
         connection.execute(sa.delete(events).where(events.c.id == id))
@@ -152,26 +155,35 @@ def _evidence(provider: Provider, delivery: Delivery) -> dict[str, object]:
     return {"max_age": delivery.source.max_age, "signed": [parts[0], len(body), parts[1]]}
 
 
-def _sift(connection: sa.Connection, verdict: Verdict, rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
-    """The unique indexes decide what is a duplicate. These are the two cases that they cannot see."""
-    for (event, _), row in zip(verdict.events, rows, strict=True):
-        if not (event.window or event.other_key):
-            yield row
-            continue
-        # A key stops counting when its window has passed, and a test's does not count against the real event.
-        lapsed = events.c.test if not event.test else sa.false()
-        if event.window:
-            lapsed |= events.c.received_at < row["received_at"] - timedelta(seconds=event.window)
-        holders = events.c.digest.in_([row["digest"], row["other_digest"] or ""])
-        connection.execute(sa.update(events).where(holders, lapsed).values(digest=None, other_digest=None))
-        # What is this event's other key may have been the only one that it was stored under.
-        earlier = sa.select(events.c.short_type).where(events.c.digest == row["other_digest"])
-        if not event.other_key or connection.scalar(earlier) != row["short_type"]:
-            yield row
+def _sift(
+    connection: sa.Connection, incoming: list[Incoming], rows: Iterable[dict[str, Any]]
+) -> Iterator[dict[str, Any]]:
+    """The insert drops what has the same key. These are the two cases that it cannot see.
+
+    If another process stores a second key meanwhile, its unique index fails the insert, and the next try finds it.
+    """
+    second_keys = set()
+    for event, row in zip(incoming, rows, strict=True):
+        if event.window or event.other_key:
+            # A key stops counting when its window has passed, and a test's does not count against the real event.
+            lapsed = events.c.test if not event.test else sa.false()
+            if event.window:
+                lapsed |= events.c.received_at < row["received_at"] - timedelta(seconds=event.window)
+            holders = events.c.digest.in_([row["digest"], row["other_digest"] or ""])
+            connection.execute(sa.update(events).where(holders, lapsed).values(digest=None, other_digest=None))
+        if other := row["other_digest"]:
+            either = sa.union_all(
+                *(sa.select(events.c.short_type).filter_by(**{name: other}) for name in ("digest", "other_digest"))
+            )
+            if (other, row["short_type"]) in second_keys or row["short_type"] in connection.scalars(either).all():
+                continue
+            second_keys.add((other, row["short_type"]))
+        yield row
 
 
 def _unless_duplicate(insert: bulk.Insert) -> sa.Executable:
-    return insert.on_conflict_do_nothing().returning(events.c.digest, events.c.id)
+    """Any other conflict, as of an id, must be an error: it would lose an event that was answered 200."""
+    return insert.on_conflict_do_nothing(index_elements=["digest"]).returning(events.c.digest, events.c.id)
 
 
 def _tombstones(verdict: Verdict) -> Iterator[resources.Tombstone]:

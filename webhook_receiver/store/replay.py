@@ -13,7 +13,7 @@ from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.contract.values import Delivery
 from webhook_receiver.lib import logs, times
 from webhook_receiver.store import states
-from webhook_receiver.store.database import engine
+from webhook_receiver.store.database import transaction
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.store.events import Filter
 from webhook_receiver.tables import Row, events
@@ -44,7 +44,7 @@ def _in_batches(what: str, filter: Filter, change: Callable[[sa.Connection, Filt
     done, last = list[int](), 0
     try:
         while True:
-            with engine().begin() as connection:
+            with transaction() as connection:
                 if not (ids := connection.scalars(matching.where(events.c.id > last)).all()):
                     return
                 rows = change(connection, Filter(ids=ids, state=filter.state))  # unless its state has changed since

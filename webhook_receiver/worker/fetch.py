@@ -17,7 +17,7 @@ from webhook_receiver.lib.memory import Blob
 from webhook_receiver.lib.text import short
 from webhook_receiver.rates import Paused
 from webhook_receiver.store import bulk, counts, resources, states
-from webhook_receiver.store.database import engine, take_write_lock
+from webhook_receiver.store.database import take_write_lock, transaction
 from webhook_receiver.store.dispatch import MAX_BYTES, MAX_EVENTS
 from webhook_receiver.tables import Row, event_resources, events
 from webhook_receiver.worker import revisions, time_limit
@@ -83,7 +83,7 @@ def _save_and_sort(some: Sequence[Fetched]) -> list[Fetched]:
     """Ends the attempts whose fetch failed, or makes them wait. Returns the others."""
     time_limit.restart()
     ready, ended = [], []
-    with engine().begin() as connection:
+    with transaction() as connection:
         for fetched in save(connection, some):
             if not (error := fetched.error):
                 ready.append(fetched)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from webhook_receiver.config import Source
 from webhook_receiver.handlers import needs_of
 from webhook_receiver.store import states
-from webhook_receiver.store.database import engine, handlers_connection
+from webhook_receiver.store.database import engine, handlers_connection, transaction
 from webhook_receiver.tables import Row
 from webhook_receiver.worker import fetch, handle
 from webhook_receiver.worker.calls import Calls
@@ -31,7 +31,7 @@ def commit(source: Source, event: Row) -> str:
     """The same under a claim, and committed with the event's completion. After an error, the event is as it was."""
     with _claiming(source, event.id) as claimed, Heartbeat(source, [claimed]):
         fetched = _fetch(source, claimed)
-        with engine().begin() as connection:
+        with transaction() as connection:
             fetch.save(connection, [fetched])
         with handlers_connection() as connection:
             connection.begin()

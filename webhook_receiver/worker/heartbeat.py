@@ -13,7 +13,7 @@ from webhook_receiver.config import Source, settings
 from webhook_receiver.contract.values import Json
 from webhook_receiver.lib import logs
 from webhook_receiver.store import states
-from webhook_receiver.store.database import describe, engine
+from webhook_receiver.store.database import describe, engine, transaction
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.tables import Row
 from webhook_receiver.worker import time_limit
@@ -72,7 +72,7 @@ class Heartbeat:
             while not self._ended.wait(TICK):
                 try:
                     if time.monotonic() > renewed + min(settings().lease_seconds / 4, 2):
-                        with engine().begin() as connection:
+                        with transaction() as connection:
                             states.renew(connection, self._claimed)
                         renewed = time.monotonic()
                     if not handed_back and time.monotonic() > self._slice_ends:

@@ -14,7 +14,7 @@ from flask.ctx import AppContext
 from webhook_receiver import rates
 from webhook_receiver.config import Source
 from webhook_receiver.lib import logs, stop
-from webhook_receiver.store.database import describe, engine
+from webhook_receiver.store.database import describe, engine, transaction
 from webhook_receiver.tables import events
 from webhook_receiver.worker import fetch
 from webhook_receiver.worker.calls import Calls
@@ -55,7 +55,7 @@ def _prefetch(context: AppContext, source: Source, ids: list[int]) -> None:
             with ThreadPoolExecutor(THREADS) as pool:
                 results = list(pool.map(_run, [current_app.app_context() for _ in fetchers], fetchers))
             for some in fetch.by_size(filter(None, results)):
-                with engine().begin() as connection:
+                with transaction() as connection:
                     fetch.save(connection, some)
         except sa.exc.SQLAlchemyError as error:
             logs.warning("prefetch", source=source, problem=describe(error))

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 from webhook_receiver.config import settings
 from webhook_receiver.lib import times
 from webhook_receiver.store import counts
-from webhook_receiver.store.database import engine
+from webhook_receiver.store.database import engine, transaction
 from webhook_receiver.tables import DISCARDED, event_resources, events, rejections, resources
 
 BATCH = 500
@@ -34,7 +34,7 @@ def _delete(key: sa.ColumnElement[object], *conditions: sa.ColumnElement[bool]) 
     if chosen and not _delete_all(key, key.in_(chosen), *conditions):
         # A table of the user's refers to some of them. Those stay, and are tried again after another period.
         kept = [each for each in chosen if not _delete_all(key, key == each, *conditions)]
-        with engine().begin() as connection:
+        with transaction() as connection:
             connection.execute(
                 sa.update(key.table).where(key.in_(kept), *conditions).values({_CLOCKS[key.table]: times.now()})
             )
@@ -45,7 +45,7 @@ def _delete_all(key: sa.ColumnElement[object], *conditions: sa.ColumnElement[boo
     free = sa.select(key).where(*conditions).with_for_update(skip_locked=True)
     delete = sa.delete(key.table).where(key.in_(free))
     try:
-        with engine().begin() as connection:
+        with transaction() as connection:
             if key.table is events:  # their links go with them
                 changes = counts.Changes()
                 rows = connection.execute(delete.returning(*events.c["provider", "source", "state"]))

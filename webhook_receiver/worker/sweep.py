@@ -11,10 +11,10 @@ from webhook_receiver.store import states
 from webhook_receiver.store.database import (
     describe,
     end_transactions,
-    engine,
     process_name,
     single_statement,
     take_write_lock,
+    transaction,
     wait_for_lock,
 )
 from webhook_receiver.store.dispatch import dispatch, queue, queue_name
@@ -47,14 +47,14 @@ def sweep() -> None:
     lapsed = events.c.lease_until < times.now()
     if _claims(lapsed) and _could_have_renewed():
         recover(lapsed, "The worker stopped answering, and its claim lapsed.")
-    with engine().begin() as connection:
+    with transaction() as connection:
         states.free_stranded(connection)
 
 
 def recover(whose: sa.ColumnElement[bool], cause: str) -> None:
     """Take back the claims of jobs that broke off. Only an event that was alone in its claim loses an attempt."""
     for token, provider, source in _claims(whose):
-        with engine().begin() as connection:
+        with transaction() as connection:
             if (process := token.partition(":")[0]) != process_name():
                 end_transactions(connection, process)
             wait_for_lock(connection, f"{provider}/{source}")
@@ -91,7 +91,7 @@ def _could_have_renewed() -> bool:
     """No heartbeat can while the database is away, or while a handler holds SQLite's one write lock."""
     for rest in (GRACE, 0):
         started = time.monotonic()
-        with engine().begin() as connection:
+        with transaction() as connection:
             take_write_lock(connection)
         if time.monotonic() - started > GRACE:
             return False

@@ -31,6 +31,8 @@ class Acme(Provider):
             time.sleep(600)
         if isinstance(kept := dig(payload, "keeps"), list):
             resources.keep("note", kept[0], {"at": times.now()} if kept[1:] else {})
+        for number in range(count if isinstance(count := dig(payload, "notes"), int) else 0):
+            resources.keep("note", str(number), {})
         if type != "delete":
             thing = get("thing", dig_text(payload, "thing"))
             get("maker", dig_text(thing, "maker"))
