@@ -1,13 +1,28 @@
 """Finding one person's events, and erasing them."""
 
 import json
+import re
+from itertools import count
+from urllib.parse import quote
 
 import click
+import pytest
+import sqlalchemy as sa
 
 from tests.support.handlers import event
 from tests.support.servers import wait_for
+from webhook_receiver.lib import times
+from webhook_receiver.store.resources import Name
+from webhook_receiver.tables import resources
 
 OLD = "2020-01-01T00:00:00Z"
+NOTE = {
+    "provider": "acme",
+    "source": "default",
+    "type": "note",
+    "id": "n",
+    "key": Name("acme", "default", "note", "n").key,
+}
 
 
 def everything(stack):
@@ -109,3 +124,60 @@ def test_a_fetch_that_is_under_way_does_not_bring_it_back_and_a_new_event_does(s
     assert "Zelda" not in everything(stack) and not list(stack.folder.glob("waiting-*"))  # its handler never began
     stack.handled(event(thing="7"))
     assert stack.effects()[0]["resources"] == {"thing": {"id": "7"}} and stack.stored("thing", "7")
+
+
+def test_an_erasure_that_is_interrupted_at_any_write_finds_the_rest_when_repeated(stack):
+    def ctrl_c(connection, cursor, sql, *_):
+        if re.match("INSERT|UPDATE|DELETE", sql) and next(writes) == stop_at:
+            raise KeyboardInterrupt
+
+    with stack.app.app_context():
+        engine = stack.db.engine
+    for stop_at in count():
+        stack.post([event(thing="7", keeps=["n"], name="Zelda"), event(thing="7", name="Zelda", at=OLD)])
+        stack.sql("DELETE FROM resources")
+        stack.sql(
+            sa.insert(resources).values(**NOTE, data={"name": "Zelda"}, as_of=times.now(), touched_at=times.now())
+        )
+        writes = count()
+        sa.event.listen(engine, "after_cursor_execute", ctrl_c)
+        interrupted = erase(stack).exit_code == 1
+        sa.event.remove(engine, "after_cursor_execute", ctrl_c)
+        erase(stack)
+        assert "Zelda" not in everything(stack), stop_at
+        if not interrupted:
+            break
+    assert stop_at > 5
+
+
+@pytest.mark.parametrize("stack", ["postgresql"], indirect=True)
+def test_an_erasure_of_more_resources_than_one_statement_can_name(stack):
+    stack.post(event(thing="7", notes=66_000))
+    last = Name("acme", "default", "note", "65999")
+    row = {**NOTE, "key": last.key, "data": {"name": "Zelda"}, "as_of": times.now(), "touched_at": times.now()}
+    stack.sql(sa.insert(resources).values(row))
+    assert "Erased." in erase(stack).stdout and not stack.count("resources", "data IS NOT NULL")
+
+
+def test_containing_finds_text_wherever_and_however_it_is_spelt(stack):
+    email = "zoë+x@Example.org"
+    stack.api.otherwise = lambda id: {"7": {"to": [{"email": email}]}, "p": {"of": "7"}}.get(id, {"id": id})
+    worker = stack.start_worker()
+    stack.post([event(id="names it", thing="7", part="p"), event(id="other", thing="8"), event(id=email)])
+    stack.post(json.dumps(event(note=f"To {email.upper()}.")).replace("@", "\\u0040").encode("utf-16"))
+    stack.settle()
+    worker.kill()
+    stack.post([event(note=email, at=OLD), event(id="stale mate", at=OLD)])
+    stack.post(f'{{"cut short": "{quote(email)}'.encode())
+    stack.sql("DELETE FROM effects")
+    before, words = everything(stack), ["erase", "acme", "--containing", "ZOË+x@example.ORG"]
+    declined = stack.cli(*words, input="n")
+    assert declined.exit_code == 1 and everything(stack) == before
+    assert all(text in declined.stdout for text in ("thing 7", "part p", "2 events", "refusal 1, except", "refusal 2"))
+    assert "Erased." in stack.cli(*words, "--yes").stdout
+    assert "example.org" not in everything(stack).lower() and "stale mate" in everything(stack)
+    assert ([e["key"] for e in stack.events()], stack.stored("thing", "8")) == (["names it", "other"], {"id": "8"})
+    assert stack.post(event(id=email)).json["duplicates"] == 1
+    assert "Nothing is stored" in stack.cli(*words, "--yes").stdout
+    for wrong in (["--containing", " "], ["thing", "7", "--containing", email], ["thing"]):
+        assert stack.cli("erase", "acme", *wrong, "--yes").exit_code == 2

@@ -1,4 +1,5 @@
 from collections import Counter
+from functools import partial
 
 import click
 
@@ -8,35 +9,45 @@ from webhook_receiver.context import current
 from webhook_receiver.lib.text import plural
 from webhook_receiver.recovery import erasure
 from webhook_receiver.store import events, naming, resources
+from webhook_receiver.store.database import checkpoint
+
+MAX_SHOWN = 200
 
 
 @click.command()
 @click.argument("provider", type=common.PROVIDER)
-@click.argument("type")
-@click.argument("id")
+@click.argument("type", required=False)
+@click.argument("id", required=False)
+@click.option("--containing", "text", help="In place of TYPE and ID: whatever holds this text, in any letter case.")
 @common.source_option
 @common.yes_option
 @common.with_app
-def erase(provider: str, type: str, id: str, name: str, yes: bool) -> None:
+def erase(provider: str, type: str | None, id: str | None, text: str | None, name: str, yes: bool) -> None:
     """Erase a resource, such as a person, with what belongs to it and the events and refusals that name it.
 
-    It shows what it found, and asks first. Duplicate keys stay, so a resend is still a duplicate.
+    It shows what it found, and asks first. A resend is still a duplicate afterwards.
     """
     name, types = common.source_name(name), current().providers[provider].resource_types
-    if not id or (types and type not in types):
-        raise click.UsageError(
-            f"Give a type and an id. {current().providers[provider].title}'s types are: {', '.join(types)}"
-        )
+    if text is not None and (type or not text.strip()):
+        raise click.UsageError("--containing takes some text, and goes in place of TYPE and ID.")
+    if text is None and (not id or (types and type not in types)):
+        raise click.UsageError(f"Give a type and an id, or --containing. The types are: {', '.join(types) or 'any'}")
     others = sorted(other for of, other in events.known_sources() if of == provider and other != name)
     if (provider, name) not in events.known_sources():
         raise click.ClickException(f"There is no source {provider}/{name}. Name one with --source: {', '.join(others)}")
-    found = erasure.find(naming.source_of(provider, name), type, id)
-    if anything := _show(found):
+    source = naming.source_of(provider, name)
+    find = (
+        partial(erasure.find_text, source, text.strip())
+        if text
+        else partial(erasure.find, source, type or "", id or "")
+    )
+    if anything := _show(found := find(), text or f"{type} {id}"):
         if not yes:
             click.confirm("Erase all this? It cannot be undone.", abort=True)
-        found = erasure.find(found.source, type, id) if not yes else found  # more may have come while we asked
-        erasure.erase(found)
+            found = find()  # more may have come while we asked
+        erasure.erase(found, type)
         say("Erased.")
+    checkpoint()  # SQLite's log holds what was erased, now or by a run that broke off here
     if found.unreadable:
         ids = " ".join(map(str, found.unreadable))
         say(f"These refusals hold the same text, but cannot be read as events, so they stay: {ids}.")
@@ -46,14 +57,16 @@ def erase(provider: str, type: str, id: str, name: str, yes: bool) -> None:
     say(f"Your handlers' own tables, and your backups, are yours to erase{' too' if anything else ''}.")
 
 
-def _show(found: erasure.Findings) -> bool:
-    stored = [name for name in found.names if (row := resources.look_up(name).get(name.key)) and row.data is not None]
+def _show(found: erasure.Findings, sought: str) -> bool:
+    stored = sorted(f"{name.type} {name.id}" for name in resources.with_data(found.names))
     if not (stored or found.events or found.refusals):
-        say(f"Nothing is stored about {one_line(found.target.type)} {one_line(found.target.id)}.")
+        say(f"Nothing is stored about {one_line(sought)}.")
         return False
     say(f"Found at {found.source}:")
-    for name in sorted(stored, key=lambda name: (name != found.target, name.type, name.id)):
-        say(f"  {one_line(name.type)} {one_line(name.id)}")
+    for line in sorted(stored, key=lambda line: line != sought)[:MAX_SHOWN]:
+        say(f"  {one_line(line)}")
+    if stored[MAX_SHOWN:]:
+        say(f"  and {plural(len(stored) - MAX_SHOWN, 'more resource')}")
     if found.events:
         states = ", ".join(f"{n} {state}" for state, n in Counter(state for _, state in found.events).items())
         say(f"  {plural(len(found.events), 'event')} ({states}): {one_line([id for id, _ in found.events])}")

@@ -1,23 +1,29 @@
-"""Erasing one resource, such as a person: what belongs to it, and the events and refusals that name it.
+"""Erasing a person: one resource with what belongs to it and what names it, or whatever holds some text.
 
 Every body of the source is read, because an event that was never fetched is in no index.
 """
 
+import json
+import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 import sqlalchemy as sa
 
+from webhook_receiver import tables
 from webhook_receiver.config import Source
 from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import logs
+from webhook_receiver.lib.batcher import batched
 from webhook_receiver.lib.text import as_text
 from webhook_receiver.store import naming, rejections, replay, resources, states
-from webhook_receiver.store.database import engine, forget_old_pages
+from webhook_receiver.store.database import engine, transaction
 from webhook_receiver.store.events import Filter
 from webhook_receiver.store.naming import Naming
 from webhook_receiver.store.resources import Name
@@ -25,7 +31,7 @@ from webhook_receiver.tables import DISCARDED, Row, events
 
 
 class Refused(NamedTuple):
-    """A refusal that names the resource."""
+    """A refusal that is to be erased."""
 
     id: int
     others: list[Any]  # the payloads in its batch that do not
@@ -35,8 +41,7 @@ class Refused(NamedTuple):
 @dataclass
 class Findings:
     source: Source
-    target: Name
-    names: set[Name]  # the target, and what belongs to it
+    names: set[Name]
     events: list[tuple[int, str]] = field(default_factory=list)  # id and state
     refusals: list[Refused] = field(default_factory=list)
     unreadable: list[int] = field(default_factory=list)  # refusals that cannot be parsed, and hold the id somewhere
@@ -44,7 +49,7 @@ class Findings:
 
 def find(source: Source, type: str, id: str) -> Findings:
     target = Name.at(source, type, id)
-    found = Findings(source, target, {target, *resources.owned_by(target)})
+    found = Findings(source, {target, *resources.owned_by(target)})
     in_refusals = (named for refusal in _refusals(source) for _, named in _items(source, refusal))
     for named in chain(map(naming.of_event, _events(source)), in_refusals):
         found.names.update(name for name, owner in named.asked.items() if owner == target)
@@ -66,33 +71,68 @@ def find(source: Source, type: str, id: str) -> Findings:
     return found
 
 
-def erase(found: Findings) -> None:
-    """In this order, a second run finds whatever a first that broke off has left."""
-    resources.erase([found.target])  # from here on, no fetch that is under way can store it or what it owns
-    for refusal in found.refusals:
-        body = provider_of(found.source).unparse(refusal.others) if refusal.others else None
-        rejections.redact(refusal.id, body, refusal.signed)
-    ids = [id for id, _ in found.events]
-    for start in range(0, len(ids), replay.BATCH):
-        with engine().begin() as connection:
-            states.discard(connection, Filter(ids=ids[start : start + replay.BATCH]).conditions())
-    resources.erase(found.names)
-    forget_old_pages()
-    # Not its id, which may be a phone number or an email address.
-    tally = {"resources": len(found.names), "events": len(ids), "refusals": len(found.refusals)}
-    logs.info("erase", source=found.source, type=found.target.type, **tally)
+def find_text(source: Source, text: str) -> Findings:
+    """In any letter case, and however JSON or a URL would spell it."""
+
+    def holds(*values: object) -> bool:
+        whole = "\n".join(as_text(value) if isinstance(value, bytes) else str(value or "") for value in values)
+        return any(_folded(text) in _folded(spelling) for spelling in (whole, _unescaped(whole), unquote(whole)))
+
+    found, copies = Findings(source, set()), tables.resources.c
+    for row in _rows(source, copies.key, copies.type, copies.id, sa.type_coerce(copies.data, sa.Text).label("text")):
+        if holds(row.id, row.text):
+            name = Name.at(source, row.type, row.id)
+            found.names.update([name, *resources.owned_by(name)])
+    for event in _rows(source, *events.c["id", "state", "key", "subject", "body", "origin", "history", "calls"]):
+        if event.state != DISCARDED and holds(*event[2:]):
+            found.events.append((event.id, event.state))
+    for refusal in _refusals(source):
+        if holds(refusal.body, refusal.url, *refusal.headers.values()):
+            payloads = [each for each, _ in _items(source, refusal) if not isinstance(each, Exception)]
+            others = [each for each in payloads if not holds(json.dumps(each), refusal.url, *refusal.headers.values())]
+            others = others if len(others) < len(payloads) else []  # it is in a part that cannot be told apart
+            found.refusals.append(Refused(refusal.id, others, refusal.signed or _verifies(source, refusal)))
+    return found
+
+
+def erase(found: Findings, type: str | None) -> None:
+    """In one transaction, so that one which breaks off leaves all of it to be found again."""
+    with transaction() as connection:
+        for some in batched((id for id, _ in found.events), replay.BATCH):  # first, as a worker locks them
+            states.discard(connection, Filter(ids=some).conditions())
+        for refusal in found.refusals:
+            body = provider_of(found.source).unparse(refusal.others) if refusal.others else None
+            rejections.redact(connection, refusal.id, body, refusal.signed)
+        resources.erase(connection, found.names)
+    # Neither its id nor the text, which may be a phone number or an email address.
+    tally = {"resources": len(found.names), "events": len(found.events), "refusals": len(found.refusals)}
+    logs.info("erase", source=found.source, type=type, **tally)
+
+
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFC", text.casefold())
+
+
+def _unescaped(text: str) -> str:
+    plain = re.sub(r'(?<!\\)\\++(?:u([0-9a-fA-F]{4})|(["/]))', lambda match: match[2] or chr(int(match[1], 16)), text)
+    return plain.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
 
 
 def _events(source: Source) -> Iterator[Row]:
-    query = sa.select(*events.c["id", "provider", "source", "type", "state", "body"]).order_by(events.c.id).limit(100)
-    query = query.filter_by(provider=source.provider, source=source.name).where(events.c.state != DISCARDED)
-    last = 0
+    rows = _rows(source, *events.c["id", "provider", "source", "type", "state", "body"])
+    return (row for row in rows if row.state != DISCARDED)
+
+
+def _rows(source: Source, key: sa.ColumnElement[Any], *more: sa.ColumnElement[Any]) -> Iterator[Row]:
+    """A page at a time, with no connection held between pages."""
+    query = sa.select(key, *more).where(key.table.c.provider == source.provider, key.table.c.source == source.name)
+    after: sa.ColumnElement[bool] = sa.true()
     while True:
         with engine().connect() as connection:
-            if not (page := connection.execute(query.where(events.c.id > last)).all()):
+            if not (page := connection.execute(query.where(after).order_by(key).limit(100)).all()):
                 return
         yield from page
-        last = page[-1].id
+        after = key > page[-1][0]
 
 
 def _refusals(source: Source) -> Iterator[Row]:

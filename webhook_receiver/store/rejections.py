@@ -19,7 +19,7 @@ from webhook_receiver.lib import logs
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import digest
 from webhook_receiver.store import bulk, events
-from webhook_receiver.store.database import engine
+from webhook_receiver.store.database import engine, transaction
 from webhook_receiver.store.verdict import Verdict
 from webhook_receiver.tables import Row, rejections
 
@@ -61,7 +61,7 @@ def get(id: int) -> Row | None:
 
 
 def forget(ids: Sequence[int]) -> int:
-    with engine().begin() as connection:
+    with transaction() as connection:
         return connection.execute(sa.delete(rejections).where(rejections.c.id.in_(ids))).rowcount
 
 
@@ -76,12 +76,11 @@ def dismiss(ids: Sequence[int]) -> int:
     return count
 
 
-def redact(id: int, body: bytes | None, signed: bool) -> None:
+def redact(connection: sa.Connection, id: int, body: bytes | None, signed: bool) -> None:
     """Replace its body. The fingerprint stays, so a repeat of the request is only counted."""
     values: dict[str, object] = {"body": body, "redacted": True, "signed": signed}
     values |= {} if body else {"headers": {}, "url": None, "size": 0}
-    with engine().begin() as connection:
-        connection.execute(sa.update(rejections).where(rejections.c.id == id).values(values))
+    connection.execute(sa.update(rejections).where(rejections.c.id == id).values(values))
 
 
 def only_refused() -> dict[Source, bool]:

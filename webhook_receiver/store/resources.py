@@ -18,6 +18,7 @@ from webhook_receiver.store import bulk
 from webhook_receiver.store.database import engine, single_statement
 from webhook_receiver.tables import Row, event_resources, resources
 
+MAX_KEYS = 5000  # in one statement
 _DELETED = resources.c.deleted > resources.c.created
 _ERASED = resources.c.data.is_(None) & resources.c.as_of.is_not(None)
 _AMONG = resources.c.key.in_(sa.bindparam("keys", expanding=True))
@@ -97,6 +98,13 @@ def of_event(connection: sa.Connection, id: int) -> Sequence[Row]:
     return connection.execute(query.order_by(link.position)).all()
 
 
+def with_data(names: Iterable[Name]) -> list[Name]:
+    """Those of which a copy is stored."""
+    by_key, query = {name.key: name for name in names}, sa.select(resources.c.key).where(_AMONG, _TEXT.is_not(None))
+    with engine().connect() as connection:
+        return [by_key[key] for keys in batched(by_key, MAX_KEYS) for key in connection.scalars(query, {"keys": keys})]
+
+
 def owned_by(owner: Name) -> list[Name]:
     query = sa.select(*resources.c["provider", "source", "type", "id"]).where(resources.c.owner == owner.key)
     with engine().connect() as connection:
@@ -106,7 +114,7 @@ def owned_by(owner: Name) -> list[Name]:
 def gone(connection: sa.Connection, keys: Collection[str]) -> set[str]:
     """Those of the keys that the provider has deleted."""
     query = sa.select(resources.c.key).where(_AMONG, _DELETED)
-    return {key for page in batched(keys, 5000) for key in connection.scalars(query, {"keys": page})}
+    return {key for page in batched(keys, MAX_KEYS) for key in connection.scalars(query, {"keys": page})}
 
 
 def save(connection: sa.Connection, copies: Iterable[Copy], tombstones: Iterable[Tombstone]) -> None:
@@ -127,17 +135,16 @@ def save(connection: sa.Connection, copies: Iterable[Copy], tombstones: Iterable
         for _, c in sorted(newest.items())
     ]
     bulk.insert(connection, resources, rows, _keeping_newest_copy)
-    if merged:
-        _carry_out_deletes(connection, list(merged))
+    for keys in batched(merged, MAX_KEYS):
+        _carry_out_deletes(connection, keys)
 
 
-def erase(names: Collection[Name]) -> None:
+def erase(connection: sa.Connection, names: Collection[Name]) -> None:
     """Store an empty copy of each, dated now. No fetch that is under way can then replace it."""
     empty = {"id": "", "data": None, "file": None, "as_of": times.now(), "owner": None, "serves_up_to": None}
-    with engine().begin() as connection:
-        rows = [_row(name) | empty for name in sorted(names, key=lambda name: name.key)]
-        bulk.insert(connection, resources, rows, _keeping_newest_copy)
-        keys = [name.key for name in names]  # a deleted one takes no copy, and its id may be an email address
+    for some in batched(sorted(names, key=lambda name: name.key), MAX_KEYS):
+        bulk.insert(connection, resources, [_row(name) | empty for name in some], _keeping_newest_copy)
+        keys = [name.key for name in some]  # a deleted one takes no copy, and its id may be an email address
         connection.execute(sa.update(resources).where(_AMONG).values(id="", data=None, file=None), {"keys": keys})
         _carry_out_deletes(connection, keys)
 
@@ -165,7 +172,8 @@ def _keeping_newest_copy(insert: bulk.Insert) -> sa.Executable:
 def _carry_out_deletes(connection: sa.Connection, keys: list[str]) -> None:
     """Empty those that are deleted, and what belongs to any that is deleted or erased."""
     empty = sa.update(resources).values(data=None, file=None, as_of=None, touched_at=times.now())
-    found = sa.select(resources.c.key, resources.c.as_of, _DELETED).where(_AMONG, _DELETED | _ERASED)
+    owns = sa.exists().where(resources.alias().c.owner == resources.c.key)
+    found = sa.select(resources.c.key, resources.c.as_of, _DELETED).where(_AMONG, _DELETED | (_ERASED & owns))
     for key, erased_at, deleted in connection.execute(found, {"keys": keys}).all():
         if deleted:
             connection.execute(empty.where(resources.c.key == key))
