@@ -3,7 +3,7 @@
 import os
 import socket
 
-from webhook_receiver.standalone import post_fork, post_worker_init, when_ready  # noqa: F401
+from webhook_receiver.standalone import on_exit, post_fork, post_worker_init, when_ready  # noqa: F401
 
 # "::" takes IPv4 too, and some hosts have only IPv6.
 bind = f"{'[::]' if socket.has_dualstack_ipv6() else '0.0.0.0'}:{os.environ.get('PORT', '8000')}"

@@ -7,3 +7,7 @@ from app.gunicorn_settings import *  # noqa: F403
 
 def when_ready(server):
     gc.freeze()
+
+
+def on_exit(server):
+    """It has no receiver to checkpoint for."""

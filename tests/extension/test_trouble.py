@@ -3,16 +3,14 @@
 import json
 import os
 import resource
-import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 
 import pytest
 import sqlalchemy as sa
 
 from tests.support.handlers import event
-from tests.support.servers import wait_for
+from tests.support.servers import Relay, wait_for
 from tests.support.site import db
 from tests.support.stack import PASSWORD, TOKEN
 from webhook_receiver.store import database
@@ -69,25 +67,13 @@ def test_a_worker_that_redis_refuses_does_not_count_and_recovers(lite, command):
     assert wait_for(lambda: health(lite) == [200, 200]) and "a-redis-password" not in lite.log
 
 
-def test_a_redis_that_is_too_old_is_named(lite):
-    def pump(source, sink):
-        with suppress(OSError), source, sink:
-            while data := source.recv(65536):
-                sink.sendall(data.replace(b"redis_version:7.", b"redis_version:5."))
-
-    def relay():
-        with suppress(OSError):
-            while peer := listener.accept()[0]:
-                server = socket.create_connection(("127.0.0.1", lite.valkey.port))
-                for ends in ((peer, server), (server, peer)):
-                    threading.Thread(target=pump, args=ends, daemon=True).start()
-
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        threading.Thread(target=relay, daemon=True).start()
-        lite.configure(REDIS_URL=f"redis://127.0.0.1:{listener.getsockname()[1]}")
-        lite.spawn([*lite.receiver, "worker"])
-        wait_for(lambda: "RQ needs 6.2" in lite.log, 60)
-        assert health(lite) == [200, 503] and "RQ needs 6.2" in failures(lite)
+def test_a_redis_that_is_too_old_is_named(lite, request):
+    relay = Relay(lite.valkey.port, lambda data: data.replace(b"redis_version:7.", b"redis_version:5."))
+    request.addfinalizer(relay.close)
+    lite.configure(REDIS_URL=f"redis://127.0.0.1:{relay.port}")
+    lite.spawn([*lite.receiver, "worker"])
+    wait_for(lambda: "RQ needs 6.2" in lite.log, 60)
+    assert health(lite) == [200, 503] and "RQ needs 6.2" in failures(lite)
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="only Linux can limit another process's files")

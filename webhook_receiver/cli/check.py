@@ -12,8 +12,10 @@ from webhook_receiver.cli.common import api_url_from_last_event, database_advice
 from webhook_receiver.config import settings
 from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.lib.streams import MIB
-from webhook_receiver.store import capacity, counts, intake, redis, rejections, waits
+from webhook_receiver.lib.text import plural
+from webhook_receiver.store import capacity, counts, intake, redis, rejections, upkeep, waits
 from webhook_receiver.store.database import engine
+from webhook_receiver.store.dispatch import queue_name
 from webhook_receiver.worker import liveness
 
 Finding = tuple[str, str]  # "ok", "note" or "FAIL", and a sentence
@@ -57,8 +59,11 @@ def _database() -> Iterator[Finding]:
         elif migrating and migrations.applied() != set(migrations.scripts().get_heads()):
             yield "FAIL", f"The database's migrations are not up to date. {upgrade_advice()}"
             return
+        yield from (("note", sentence) for sentence in upkeep.mend_sequences())
         intake.probe(MIB)  # as large as a batch, since a disk that is nearly full still takes a small row
         yield "ok", "Migrations are up to date, and events can be stored."
+        days = f"{settings().retention_days:g}"
+        yield "ok", f"The database holds {upkeep.size() / 1e6:,.1f} MB, with RETENTION_DAYS at {days}."
         yield from _sources()
     except (sa.exc.SQLAlchemyError, intake.Unavailable) as error:
         yield "FAIL", database_advice(error)
@@ -68,6 +73,9 @@ def _sources() -> Iterator[Finding]:
     for key, number in counts.read("events").items():
         if number and key.label == "pending" and (key.provider, key.source) not in settings().sources:
             yield "FAIL", f"{number} events wait for {key.provider}/{key.source}. Set it up again, or discard them."
+    for source in liveness.stalled() if liveness.workers() else ():
+        cure = "See that the workers have this source's settings and this REDIS_URL, and that not all of them hang."
+        yield "FAIL", f"{source} has events that could run, and no worker takes them. {cure}"
     for source in settings().sources.values():
         if behind := waits.to_catch_up(source):
             yield "note", f"{source} is behind. {behind}"
@@ -87,6 +95,9 @@ def _redis() -> Iterator[Finding]:
         yield "FAIL", f"Redis: {redis.describe(error)}"
         return
     yield "ok", "Redis answers, and can run jobs."
+    if failed := liveness.failed_follow_ups():
+        cure = f"See the log, then `rq requeue --all --serializer json --queue {queue_name()}`."
+        yield "note", f"{plural(failed, 'follow-up job')} {'has' if failed == 1 else 'have'} failed. {cure}"
     if suspended:
         yield "FAIL", "RQ is suspended, so events are stored but not handled. Run `rq resume`."
     elif workers := liveness.workers():

@@ -18,7 +18,8 @@ from webhook_receiver.api import ApiError
 from webhook_receiver.config import Source, settings
 from webhook_receiver.context import KEY, current
 from webhook_receiver.contract.provider import provider_of
-from webhook_receiver.lib import times
+from webhook_receiver.lib import local, times
+from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.lib.strict_json import dig_text
 from webhook_receiver.lib.text import clip, path_segment, printable
 from webhook_receiver.sources import SOURCE_NAME, prefix_of
@@ -50,7 +51,8 @@ def with_app(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(*args: Any, **kwargs: Any) -> None:
         try:
-            command(*args, **kwargs)
+            with sealed():
+                command(*args, **kwargs)
         except (sa.exc.SQLAlchemyError, Unavailable) as error:
             raise click.ClickException(database_advice(error)) from None
         except ApiError as error:
@@ -87,10 +89,16 @@ def api_url_from_last_event(source: Source) -> str:
 
 
 def hook_url(url: str, source: Source, parameter: str) -> str:
-    """A URL with no path gets the source's."""
+    """A URL with no path, or with only the app's prefix, gets the source's. Any other is taken as it is."""
+    prefix, own = local.path_prefix(settings().environ), provider_of(source).path(source)
     with suppress(ValueError):
         if (parts := urlsplit(url)).scheme in ("http", "https") and parts.hostname:
-            return url if parts.path.strip("/") else parts._replace(path=provider_of(source).path(source)).geturl()
+            if (path := parts.path.rstrip("/")) in ("", prefix):
+                return parts._replace(path=prefix + own).geturl()
+            if not (path.endswith(own) or current().app.url_map.bind("").test(path.removeprefix(prefix), "POST")):
+                cure = f"If that is the app's prefix, set SCRIPT_NAME={path}, or give {path}{own}."
+                say(f"Warning: this app takes no webhooks at {path}, unless a proxy rewrites it. {cure}", err=True)
+            return url
     raise click.BadParameter("give the receiver's address, such as https://example.org", param_hint=parameter)
 
 

@@ -58,3 +58,5 @@ class _Totals(Collector):
         yield GaugeMetricFamily("receiver_backlog_age_seconds", "Age of the oldest pending event", age)
         yield GaugeMetricFamily("receiver_workers", "Workers that are running", workers or 0)
         yield GaugeMetricFamily("receiver_redis_up", "1 if Redis answers", workers is not None)
+        help = "Follow-up jobs that RQ keeps as failed"
+        yield GaugeMetricFamily("receiver_follow_up_jobs_failed", help, liveness.failed_follow_ups())

@@ -31,6 +31,7 @@ def show() -> ResponseReturnValue:
         refusing=rejections.only_refused(),
         oldest=events.oldest_pending(),
         workers=liveness.workers(),
+        failed_jobs=liveness.failed_follow_ups(),
         warnings=settings().warnings,
         traffic=_traffic(),
     )

@@ -14,7 +14,12 @@ def url(environ: Mapping[str, str], instance: Path) -> str:
     """Where the receiver on this machine listens."""
     last_started = read_file(instance / "up.env").get("PORT")
     port = environ.get("RECEIVER_UP_PORT") or last_started or Env(environ).text("PORT", str(DEFAULT_PORT))
-    return f"http://127.0.0.1:{port}"
+    return f"http://127.0.0.1:{port}{path_prefix(environ)}"
+
+
+def path_prefix(environ: Mapping[str, str]) -> str:
+    """That the app is served under, going by gunicorn's setting or by Flask's."""
+    return (environ.get("SCRIPT_NAME") or environ.get("APPLICATION_ROOT", "")).rstrip("/")
 
 
 def kept_secrets(file: Path, names: list[str]) -> dict[str, str]:

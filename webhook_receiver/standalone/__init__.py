@@ -7,10 +7,10 @@ from webhook_receiver.config import instance_path
 from webhook_receiver.lib.env import load_dotenv
 from webhook_receiver.standalone.cli import add_commands, command
 from webhook_receiver.standalone.database import database_config
-from webhook_receiver.standalone.gunicorn_hooks import post_fork, post_worker_init, when_ready
+from webhook_receiver.standalone.gunicorn_hooks import on_exit, post_fork, post_worker_init, when_ready
 from webhook_receiver.standalone.migrations import run_migrations
 
 __all__ = [  # noqa: RUF022
     "add_commands", "command", "database_config", "instance_path", "load_dotenv", "run_migrations",
-    "post_fork", "post_worker_init", "when_ready",
+    "on_exit", "post_fork", "post_worker_init", "when_ready",
 ]  # fmt: skip

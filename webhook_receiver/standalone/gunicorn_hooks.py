@@ -4,9 +4,13 @@ import gc
 import signal
 import socket
 import struct
+from contextlib import suppress
 from typing import Any
 
+from sqlalchemy.exc import SQLAlchemyError
+
 from webhook_receiver.store.capacity import start_up_warnings
+from webhook_receiver.store.database import checkpoint
 
 
 def when_ready(server: Any) -> None:
@@ -25,3 +29,8 @@ def post_fork(server: Any, worker: Any) -> None:
 def post_worker_init(worker: Any) -> None:
     """The master passes Ctrl-C on. A worker that also took it from the terminal could deadlock."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def on_exit(server: Any) -> None:
+    with server.app.wsgi().app_context(), suppress(SQLAlchemyError):
+        checkpoint()

@@ -52,7 +52,7 @@ def up(info: ScriptInfo, port: int | None, reload: bool) -> None:
 @with_app
 def _run(app: Flask, port: int, reload: bool) -> None:
     _check_port(port)
-    instance, url = settings().instance_path, f"http://127.0.0.1:{port}"
+    instance, url = settings().instance_path, local.url(settings().environ, settings().instance_path)
     demo = settings().demo
     stop.on_signals(signal.SIGHUP)
     with _claim_instance(instance, port):

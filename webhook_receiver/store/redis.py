@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from redis import BlockingConnectionPool, Redis, RedisError
+from redis import BlockingConnectionPool, ReadOnlyError, Redis, RedisError
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
@@ -32,9 +32,9 @@ def connect(config: Settings, timeout: float) -> Redis:
     options: dict[str, Any] = {"socket_timeout": timeout, "socket_connect_timeout": timeout}
     if config.redis_url.startswith("rediss://") and not config.redis_tls_verify:
         options |= {"ssl_cert_reqs": "none", "ssl_check_hostname": False}
-    pool = BlockingConnectionPool.from_url(
-        config.redis_url, max_connections=2, timeout=timeout, retry=Retry(NoBackoff(), 0), protocol=2, **options
-    )
+    # Nothing is retried, but these errors close the connection. After a failover, the old one leads to a replica.
+    options |= {"retry": Retry(NoBackoff(), 0), "retry_on_error": [ReadOnlyError]}
+    pool = BlockingConnectionPool.from_url(config.redis_url, max_connections=2, timeout=timeout, protocol=2, **options)
     return Redis.from_pool(pool)  # closing the client closes its connections
 
 

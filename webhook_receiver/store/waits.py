@@ -63,12 +63,12 @@ def _seconds_for(source: Source, up_to: Row | None = None) -> float | None:
         paused = rates.current_pause(source)
         minutes = (calls - 1) // source.api_rate if source.api_rate else 0
         estimates.append((paused.seconds if paused else 0) + minutes * 60)
-    if free and (pace := _pace(source)):
-        estimates.append(free / pace)
+    if free and (rate := pace(source)):
+        estimates.append(free / rate)
     return max(estimates, default=None)
 
 
-def _pace(source: Source) -> float:
+def pace(source: Source) -> float:
     """Events finished a second, over this minute and the last."""
     minute = int(time.time() // 60)
     finished = {

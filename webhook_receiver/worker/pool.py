@@ -4,6 +4,7 @@ import gc
 import itertools
 import logging
 import signal
+import threading
 import time
 from contextlib import suppress
 from multiprocessing.process import BaseProcess
@@ -17,8 +18,15 @@ from rq.worker_pool import ForkProcess, WorkerData, WorkerPool
 
 from webhook_receiver.config import settings
 from webhook_receiver.lib import logs, stop
-from webhook_receiver.store import counts, states
-from webhook_receiver.store.database import describe, disconnect, engine, process_name, while_locked
+from webhook_receiver.store import counts, states, upkeep
+from webhook_receiver.store.database import (
+    checkpoint,
+    describe,
+    disconnect,
+    process_name,
+    transaction,
+    while_locked,
+)
 from webhook_receiver.store.dispatch import queue
 from webhook_receiver.store.redis import redis, unless_redis_is_down
 from webhook_receiver.tables import events
@@ -40,13 +48,14 @@ class Pool(WorkerPool):
         self.dead: list[BaseProcess] = []
         # For the user's own delayed jobs. Retries of events are timed by the database, which cannot lose them.
         self.scheduler = RQScheduler([queue().name], redis(), logging_level=logging.ERROR, serializer=JSONSerializer)
+        self._threads = [thread.name for thread in threading.enumerate()]
         self._next: dict[str, float] = {}
 
     def run(self) -> None:
         stop.on_signals()
         gc.freeze()  # the children can then share the loaded app's memory
         logs.info("worker", name=process_name(), processes=self.num_workers)
-        self._chore(_hasten_denied)
+        self._chore(_after_a_restart)
         while not stop.asked:
             self.check_workers()  # starts them, and replaces any that has died
             self._chore(self._recover_dead, sweep.dispatch_due)
@@ -64,7 +73,8 @@ class Pool(WorkerPool):
 
     def get_worker_process(self, name: str, *_: Any, **__: Any) -> BaseProcess:
         self.index_of[name] = index = next(n for n in itertools.count() if n not in self.index_of.values())
-        return ForkProcess(target=process.work, args=(self.names, self.occupancy, index))
+        threads, self._threads = self._threads, []  # the first process speaks for all
+        return ForkProcess(target=process.work, args=(self.names, self.occupancy, index, threads))
 
     def reap_workers(self) -> None:
         """As RQ's, without waiting a tenth of a second on each."""
@@ -122,13 +132,15 @@ class Pool(WorkerPool):
             data.process.kill()
             data.process.join()
         self.reap_workers()
-        self._chore(self._recover_dead)
+        self._chore(self._recover_dead, checkpoint)
         with suppress(RedisError):
             self.scheduler.release_locks()
 
 
-def _hasten_denied() -> None:
-    with engine().begin() as connection:
+def _after_a_restart() -> None:
+    for sentence in upkeep.mend_sequences():
+        logs.warning("worker", problem=sentence)
+    with transaction() as connection:
         states.hasten_denied(connection)
 
 

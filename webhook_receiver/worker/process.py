@@ -1,5 +1,6 @@
 """One process of the pool: an RQ worker that shares itself fairly between queues, outlives Redis, and stops gently."""
 
+import atexit
 import logging
 import os
 import signal
@@ -74,8 +75,11 @@ class Worker(SimpleWorker):
         """RQ's remote commands would take another of the 20 connections that small plans allow."""
 
 
-def work(names: list[str], occupancy: fairness.Occupancy, index: int) -> None:
-    """Runs in the app's context, which it inherits from the pool."""
+def work(names: list[str], occupancy: fairness.Occupancy, index: int, threads: list[str]) -> None:
+    """Runs in the app's context, which it inherits from the pool. `threads` are those that the pool had."""
+    if lost := sorted(set(threads) - {thread.name for thread in threading.enumerate()}):
+        cure = "make its client inside the handler, or again with os.register_at_fork(after_in_child=...)"
+        logs.warning("worker", threads=",".join(lost), problem=f"started on import, and gone after the fork: {cure}")
     stop.on_signals()
     signal.pthread_sigmask(signal.SIG_UNBLOCK, stop.SIGNALS)
     for name in ("rq.worker", "rq.job"):  # they would quote a job's arguments and errors
@@ -93,6 +97,7 @@ def work(names: list[str], occupancy: fairness.Occupancy, index: int) -> None:
             current.clear()
             occupancy.leave(index)
             time.sleep(0 if stop.asked else 1)
+    atexit._run_exitfuncs()  # multiprocessing would skip them, and clients flush there; there is no public name
 
 
 def _worker(names: list[str], connection: Redis) -> Worker:
