@@ -170,3 +170,12 @@ def test_erasing_a_profile_takes_the_events_that_only_mention_it(lite):
     lite.cli("erase", "comapi", "profile", "a@b.example", "--yes")
     assert [e["payload"] for e in lite.events()] == inbound[1:]
     assert lite.sql("SELECT id FROM resources") == [("",)]
+
+
+def test_a_batchs_events_about_one_resource_run_by_revision_and_a_late_update_still_runs(live):
+    sent = [("profile.update", "a", 12), ("profile.undelete", "b", 3), ("profile.devicesUpdated", "a", None)]
+    sent += [("profile.delete", "b", 2), ("profile.update", "a", 9)]
+    live.post([event(type, {"id": id}, revision=revision) for type, id, revision in sent], "comapi")
+    live.handled(event("profile.update", {"id": "a"}, revision=5), "comapi")
+    seen = [each["payload"] for each in live.effects()]
+    assert [[s["revision"] for s in seen if s["payload"]["id"] == id] for id in "ab"] == [[9, None, 12, 5], [2, 3]]

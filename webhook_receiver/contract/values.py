@@ -1,6 +1,6 @@
 """The values that pass between the inbox and a provider."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -58,16 +58,21 @@ class Incoming:
     subject: str | None = None  # the main resource's id: its events are handled one at a time, in order
     revision: int | None = None  # superseded once a higher one for the subject has been handled
     window: float | None = None  # seconds for which the key counts; None for as long as it is stored
-    change: Change | None = None  # a delete erases the stored copy as the event is stored
+    change: Change | Sequence[Change] | None = None  # a delete erases the stored copy as the event is stored
     test: bool = False
     other_key: str | None = None  # an event of the same type with this as either of its keys is a duplicate too
+    sequence: int | None = None  # orders a batch's events about one subject, as `revision` does, but supersedes none
+
+    @property
+    def changes(self) -> Sequence[Change]:
+        return [self.change] if isinstance(self.change, Change) else self.change or ()
 
     def checked(self) -> "Incoming":
         """Raises TypeError for what could not be stored, while the delivery can still be kept."""
         if not all(isinstance(text, str) for text in (self.key, self.type, self.subject or "", self.other_key or "")):
             raise TypeError("An Incoming's key, type, subject and other_key must be text")
-        if not -(2**63) <= (self.revision or 0) < 2**63:
-            raise TypeError("An Incoming's revision must be an integer of 64 bits at most")
+        if not all(-(2**63) <= (number or 0) < 2**63 for number in (self.revision, self.sequence)):
+            raise TypeError("An Incoming's revision and sequence must be integers of 64 bits at most")
         self.sent_at = times.parse(self.sent_at)
         return self
 

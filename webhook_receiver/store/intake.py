@@ -124,7 +124,7 @@ def _rows(verdict: Verdict) -> list[dict[str, Any]]:
         "received_at": delivery.received_at,  # long ago, for a refusal that is retried
         **states.on_arrival(due_at),
     }
-    verdict.events.sort(key=lambda item: item[0].revision or 0)  # events are handled in the order of their ids
+    verdict.put_in_order()  # events are handled in the order of their ids
     return [
         {
             **shared,
@@ -189,10 +189,11 @@ def _unless_duplicate(insert: bulk.Insert) -> sa.Executable:
 def _tombstones(verdict: Verdict) -> Iterator[resources.Tombstone]:
     """Creates and deletes take effect here, so that every fetch knows of all that have arrived."""
     for event, _ in verdict.events:
-        if (change := event.change) and (delivery := verdict.delivery) and not event.test:
-            name = resources.Name.at(delivery.source, change.type, change.id)
-            at = times.parse(event.sent_at) or delivery.received_at
-            yield resources.Tombstone.of(name, change.verb, at, change.revision)
+        if (delivery := verdict.delivery) and not event.test:
+            for change in event.changes:
+                name = resources.Name.at(delivery.source, change.type, change.id)
+                at = times.parse(event.sent_at) or delivery.received_at
+                yield resources.Tombstone.of(name, change.verb, at, change.revision)
 
 
 def _tally(group: list[Verdict], ids: list[list[int]]) -> counts.Changes:

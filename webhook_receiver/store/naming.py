@@ -60,7 +60,7 @@ def of_payload(source: Source, type: str, payload: Any) -> Naming:
     with suppress(Exception):  # its `fetch` may not expect None for an answer, or may be gone
         provider_of(source).fetch(type, payload, naming)
     with suppress(Exception):  # a delete fetches nothing
-        if change := provider_of(source).read(payload, Delivery(source, b"", {}, times.now())).change:
+        for change in provider_of(source).read(payload, Delivery(source, b"", {}, times.now())).changes:
             naming.mention(change.type, change.id)
     return naming
 

@@ -1,5 +1,6 @@
 """What the inbox decided about one request, on its way to be stored."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 
 from webhook_receiver.config import Source, settings
@@ -28,6 +29,17 @@ class Verdict:
     def refusal(self) -> Refusal | None:
         """The answer is a refusal if no event got through, or if the fault was ours."""
         return self._bug() or (self.refusals[0] if self.refusals and not self.events else None)
+
+    def put_in_order(self) -> None:
+        """Each subject's numbered events are sorted among the places that they have. The others stay."""
+        places = defaultdict[str | None, list[tuple[int, int]]](list)
+        for place, (event, _) in enumerate(self.events):
+            if (number := event.revision if event.sequence is None else event.sequence) is not None:
+                places[event.subject].append((number, place))
+        before = list(self.events)
+        for numbered in places.values():
+            for (_, new), (_, old) in zip(numbered, sorted(numbered), strict=True):
+                self.events[new] = before[old]
 
     def outcome(self, ids: list[int]) -> str:
         return self.refusal.reason if self.refusal else "duplicate" if self.events and not ids else "accepted"

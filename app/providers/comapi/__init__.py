@@ -10,7 +10,8 @@ Duplicate  Each eventId
 Answers    200, even if some items were set aside; 401 if unsigned; 400 if every item is stale or
            unreadable. Comapi waits 10 s and retries for 24 hours, but never retries a 400.
 Fetches    The message, profile, conversation or chat. A delete erases the stored copy.
-Order      A message's status is superseded once a higher revision has been handled.
+Order      By revision, among a batch's events about one resource. A message's status that comes
+           late is superseded once a higher revision has been handled; any other event still runs.
 """
 
 import base64
@@ -69,11 +70,11 @@ class Comapi(Provider):
         key, type = required(payload, "eventId"), required(payload, "name")
         event = Incoming(key, type, sent_at=dig(payload, "timestamp"))
         if about := _about(type, payload):
-            kind, event.subject = about
+            (kind, event.subject), event.sequence = about, _revision(payload)
             if type in STATUSES:
-                event.revision = _revision(payload)
+                event.revision = event.sequence
             elif (verb := type.removeprefix(f"{kind}.")) in ("create", "delete", "undelete"):
-                event.change = Change(verb, *about, _revision(payload))
+                event.change = Change(verb, *about, event.sequence)
         return event
 
     def fetch(self, type: str, payload: Any, resources: Resources) -> None:
