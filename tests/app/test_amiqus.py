@@ -176,3 +176,11 @@ def test_backfill_takes_only_what_was_never_answered_2xx(stack):
     assert stack.cli("amiqus", "backfill").stdout == "99 added, 0 already stored, 1 older than retention.\n"
     assert stack.cli("amiqus", "backfill").stdout.startswith("0 added, 99 already")
     assert stack.api.paths("webhooks/1/") == []
+
+
+def test_backfill_hands_over_the_oldest_first_across_pages(lite):
+    start = times.now() - timedelta(days=1)
+    bodies = [sandbox.sample(amiqus, at=start + timedelta(minutes=n // 2), about=n + 1) for n in range(150)]
+    logged(lite, *({"body": body, "status": 503} for body in bodies))
+    lite.cli("amiqus", "backfill")
+    assert lite.sql("SELECT subject FROM events ORDER BY due_at, id") == [(str(n + 1),) for n in range(150)]

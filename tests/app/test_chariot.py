@@ -143,3 +143,11 @@ def test_backfill_reads_every_page_waits_when_told_and_adds_nothing_twice(stack)
     assert "answered 429" in first.stderr and "Page 3" in first.stderr
     assert stack.cli("chariot", "backfill").stdout.startswith("0 added, 230 already stored")
     assert stack.post(bodies[1], "chariot").json["duplicates"] == 1
+
+
+def test_backfill_hands_over_the_oldest_first_across_pages(lite):
+    now = times.now()
+    bodies = [sandbox.sample(chariot, at=now - timedelta(minutes=n // 2)) | {"id": f"e{n:03}"} for n in range(250)]
+    lite.api.state.events["chariot"] = {n: {"body": body} for n, body in enumerate(bodies)}  # listed by id
+    lite.cli("chariot", "backfill")
+    assert lite.sql("SELECT key FROM events ORDER BY due_at, id") == [(body["id"],) for body in reversed(bodies)]

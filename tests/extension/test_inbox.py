@@ -19,6 +19,7 @@ from tests.support.servers import wait_for
 from webhook_receiver.lib import strict_json, times
 from webhook_receiver.lib.batcher import Batcher
 from webhook_receiver.lib.streams import MIB
+from webhook_receiver.recovery.backfill import backfill
 from webhook_receiver.store import rejections
 
 
@@ -258,3 +259,16 @@ def test_signed_posts_get_through_a_flood(stack):
     with ThreadPoolExecutor(40) as pool:
         statuses = list(pool.map(post, range(600)))
     assert (statuses.count(200), statuses.count(401), stack.count("events")) == (30, 570, 30)
+
+
+def test_a_backfills_memory_does_not_grow_with_its_size(lite):
+    def peak(count):
+        tracemalloc.start()
+        with lite.app.app_context():
+            added = backfill(lite.source(), ((event(filler="x" * 10_000), times.now()) for _ in range(count)))["added"]
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert added == count
+        return most
+
+    assert peak(300) * 2 > peak(1500)

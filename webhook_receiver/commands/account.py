@@ -2,8 +2,7 @@
 
 import json
 import time
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 from urllib.parse import urlencode
 
@@ -74,12 +73,10 @@ class Account:
             self.report(f"{setting}={secret}")
 
     def backfill(self, pages: Iterable[Sequence[tuple[Any, ...]]]) -> None:
+        """Reads every page, then stores the events oldest first."""
         if not self.secret:
             raise click.ClickException(f"Set {self.source.prefix}SECRET first: without it the source does not exist.")
-        total = Counter({"added": 0, "already stored": 0})
-        for number, found in enumerate(pages, 1):
-            total.update(backfill(self.source, found))
-            say(f"Page {number}: {total.total()} events so far", err=True)
+        total = backfill(self.source, _reporting(pages))
         say(", ".join(f"{count} {what}" for what, count in total.items()) + ".")
 
     def _call(self, method: str, url: str, body: Json | None = None) -> Any:
@@ -96,6 +93,13 @@ class Account:
                     error.body = error.body.replace(self.source.api_token.encode(), b"[secret]")
                     raise
                 time.sleep(failures)
+
+
+def _reporting(pages: Iterable[Sequence[tuple[Any, ...]]]) -> Iterator[tuple[Any, ...]]:
+    read = 0
+    for number, page in enumerate(pages, 1):
+        yield from page
+        say(f"Page {number}: {(read := read + len(page))} events so far", err=True)
 
 
 def objects(value: Any) -> list[Json]:

@@ -11,7 +11,7 @@ Answers    200; 404 if unsigned, as for an unknown source; 400 if stale or unrea
            waits 5 s, tries 5 times in 28 minutes, and switches off after 10 lost events in a row.
 Fetches    The client, record, case, organisation and form, and with AMIQUS_DOWNLOAD_PDF=1 a
            finished record's PDF. client.deleted erases the client and all of these that are theirs.
-Missed     receiver amiqus backfill
+Missed     receiver amiqus subscribe <url>, and then receiver amiqus backfill
 """
 
 import json

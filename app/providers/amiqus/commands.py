@@ -53,7 +53,11 @@ def subscribe(url: str, events: tuple[str, ...], name: str, dry_run: bool) -> No
 @commands.source_option
 @commands.with_app
 def backfill(ids: tuple[str, ...], since: datetime | None, name: str) -> None:
-    """Store the events in Amiqus's delivery log that were never answered with 2xx."""
+    """Store the events in Amiqus's delivery log that were never answered with 2xx, oldest first.
+
+    After an outage, subscribe first. An event can still run twice if the log spells its body otherwise than it
+    was sent, and it also arrives under another delivery id: resent by hand, or with a twin in the same second.
+    """
     account = Account(provider, name)
     account.backfill(_missed(account, ids, since))
 

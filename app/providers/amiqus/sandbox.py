@@ -166,7 +166,7 @@ def remove_webhook(id: int) -> ResponseReturnValue:
 @bp.get("/api/v2/webhooks/<int:id>/deliveries")
 def deliveries(id: int) -> ResponseReturnValue:
     log = [_logged(number, sent) for number, sent in enumerate(list(state().events["amiqus"].values()), 1)]
-    return _page(log) if _webhook(id) else NOT_FOUND
+    return _page(log[::-1]) if _webhook(id) else NOT_FOUND
 
 
 def _known(events: list[str] | None) -> bool:

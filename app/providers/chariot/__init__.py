@@ -11,7 +11,7 @@ Duplicate  The body's id
 Answers    200; 401 if unsigned; 400 if stale or unreadable. Chariot retries up to 10 times (never
            in its sandbox), and disables an endpoint after 5 days of failure.
 Fetches    The object that the category names. Events carry nothing but its id.
-Missed     receiver chariot backfill
+Missed     receiver chariot subscribe <url>, and then receiver chariot backfill
 """
 
 from datetime import datetime

@@ -72,9 +72,9 @@ def subscribe(url: str, events: tuple[str, ...], rotate: bool, name: str, dry_ru
 @commands.source_option
 @commands.with_app
 def backfill(name: str) -> None:
-    """Store the events in Chariot's 30-day list that are not stored here.
+    """Store the events in Chariot's 30-day list that are not stored here, oldest first.
 
-    Every page is read, because the list's order is unknown.
+    After an outage, subscribe first. Every page is read, because the list's order is not promised.
     """
     account = Account(provider, name)
     pages = _pages(account, "v1", "events")
