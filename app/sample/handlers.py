@@ -7,7 +7,7 @@ from app.models import db
 from app.sample.models import Entry, Grant, IdentityCheck, Order, SurveyAnswer, TextMessage
 from webhook_receiver import Event, on
 from webhook_receiver.lib.strict_json import dig, dig_text
-from webhook_receiver.lib.text import short, words
+from webhook_receiver.lib.text import short
 from webhook_receiver.lib.times import now
 
 POOR_ANSWERS = ("very hard", "hard", "poor", "very poor")
@@ -71,8 +71,10 @@ def record_survey_answer(event: Event) -> None:
 
 @on("linked2", "orders/*", needs=("orders", "customers"))
 def record_order(event: Event) -> None:
+    from app.providers import linked2  # here, so that the other handlers work without this provider
+
     for id, fields, customer in _orders_in(event):
-        if {"delete", "deleted"} & set(words(event.type)):
+        if linked2.change_in(event.type) == "delete":
             db.session.execute(db.delete(Order).filter_by(source=event.source, id=short(id or "")))
         else:
             cents = _cents(dig(fields, "total-price"), per_unit=100)

@@ -97,7 +97,7 @@ def test_resources_from_a_body_belong_to_that_event_and_a_test_changes_no_stored
     stack.configure(LINKED2_TEST_HEADER="X-Test")
     stack.post({"data": order(42)}, "linked2")
     stack.post({"data": {"type": "notes", "id": "n"}, "included": [{"type": "orders", "id": "1"}]}, "linked2")
-    stack.post({"data": order(43)}, "linked2", type="orders/delete")
+    stack.post({"data": order(43)}, "linked2", type="orders/update")
     stack.post({"data": order(0.01)}, "linked2", headers={"X-Test": "true"})
     stack.start_worker()
     stack.settle()
@@ -213,3 +213,16 @@ def test_send_tests_a_receiver_elsewhere(lite):
     url = lite.url + lite.signed(b"", "linked2")[0]
     assert lite.cli("send", "linked2", "my/topic", "--url", url, "--file", "-", input="[1]").exit_code == 0
     assert [(e["type"], json.loads(e["body"])) for e in lite.events()] == [("my/topic", [1])]
+
+
+def test_a_delete_erases_the_stored_copy_and_each_handler_still_sees_its_own_body(live):
+    def orders(*ids):
+        return {"data": [{"type": "orders", "id": id, "attributes": {"n": len(ids)}} for id in ids]}
+
+    live.handled(orders("1", "2", "3"), "linked2")
+    live.post({"data": {"type": "orders", "id": "1"}}, "linked2", type="orders/update")
+    live.handled(orders("1", "2"), "linked2", type="orders/delete")
+    assert [bool(live.stored("orders", id, "linked2")) for id in "123"] == [False, False, True]
+    assert [seen["resources"]["orders"]["id"] for seen in live.effects()] == ["1"] * 3
+    live.handled(orders("1"), "linked2", type="orderCreated")
+    assert live.stored("orders", "1", "linked2")["attributes"] == {"n": 1}

@@ -54,6 +54,10 @@ class Copy:
     owner: Name | None = None
     serves_up_to: int | None = None  # every event up to this one was received before the fetch began
 
+    @property
+    def is_from_body(self) -> bool:
+        return self.serves_up_to is None
+
 
 @dataclass(frozen=True)
 class Tombstone:

@@ -96,7 +96,7 @@ def _save_and_sort(some: Sequence[Fetched]) -> list[Fetched]:
     for fetched, outcome in ended:
         outcome.log(fetched)
     for fetched in ready:  # a delete may have arrived during the fetch
-        fetched.copies = [copy for copy in fetched.copies if copy.name.key not in gone]
+        fetched.copies = [copy for copy in fetched.copies if copy.is_from_body or copy.name.key not in gone]
     return ready
 
 

@@ -16,6 +16,7 @@ Order      As received, for each JSON:API data.id; for other bodies, for each to
 Answers    200; 404 for every refusal.
 Fetches    Nothing, unless the body is JSON:API: then `data` and `included` are the resources, and
            with API_URL and API_TOKEN set, a primary links.self under that URL is fetched.
+           A topic with the word delete erases the stored copy of `data`, until one with create.
 Testing    With TEST_MODE=1, handlers run and their database writes are rolled back.
 """
 
@@ -29,11 +30,27 @@ from uuid import uuid4
 
 from flask import Blueprint, Response
 
-from webhook_receiver import Delivery, Env, Incoming, Json, Provider, Refusal, Resources, Source, inbox, settings
+from webhook_receiver import (
+    Change,
+    Delivery,
+    Env,
+    Incoming,
+    Json,
+    Provider,
+    Refusal,
+    Resources,
+    Source,
+    inbox,
+    settings,
+)
 from webhook_receiver.lib.strict_json import dig, dig_text
 from webhook_receiver.lib.text import digest, words
 
 NAME = re.compile(r"[A-Za-z0-9-]+")  # gunicorn drops headers whose names have an underscore
+VERBS = {
+    "delete": {"delete", "deleted"},
+    "create": {"create", "created", "undelete", "undeleted", "restore", "restored"},
+}
 HEADERS = {
     "SIGNATURE_HEADER": "X-{}-Hmac-Sha256",
     "TOPIC_HEADER": "X-{}-Topic",
@@ -94,12 +111,14 @@ class Linked2(Provider):
         topic, sent_id = delivery.header(options["TOPIC_HEADER"]), delivery.header(options["ID_HEADER"])
         marked_test = delivery.header(options["TEST_HEADER"]).lower() in ("true", "1")
         prefix = "test:" if marked_test else ""  # so that the real event cannot make a test a duplicate
+        verb = change_in(topic)
         return Incoming(
             key=prefix + (f"{quote(topic)}:{sent_id}" if sent_id else f"{topic}:{digest(delivery.body)}"),
             other_key=prefix + sent_id if sent_id else None,
             type=topic,
             subject=(dig_text(payload, "data", "type") and dig_text(payload, "data", "id")) or f"topic {topic}",
             window=None if sent_id else float(options["DEDUPE_WINDOW"]),
+            change=[Change(verb, kind, id) for kind, id, _ in _resource_objects(dig(payload, "data")) if verb],
             test=marked_test or bool(options["TEST_MODE"]),
         )
 
@@ -111,7 +130,7 @@ class Linked2(Provider):
             if not link and item is payload["data"]:
                 link = dig(payload, "links", "self")
             url = _under_api(resources.source, dig(link, "href") or link)
-            if url and not {"delete", "deleted"} & set(words(type)):  # what was deleted can no longer be fetched
+            if url and change_in(type) != "delete":  # what was deleted can no longer be fetched
                 resources.get(kind, id, url, wrapper="data", id_field="id")
             else:
                 resources.keep(kind, id, item)
@@ -123,6 +142,11 @@ class Linked2(Provider):
 
     def is_main(self, event_type: str, resource_type: str) -> bool:
         return True  # only primary data is fetched
+
+
+def change_in(topic: str) -> str | None:
+    """Whether it deletes or creates, for a topic such as orders/delete or customerCreated. The sender chooses its topics."""
+    return next((verb for verb, forms in VERBS.items() if forms & set(words(topic))), None)
 
 
 def _customer_headers(source: Source) -> list[str]:
