@@ -151,3 +151,22 @@ def test_backfill_hands_over_the_oldest_first_across_pages(lite):
     lite.api.state.events["chariot"] = {n: {"body": body} for n, body in enumerate(bodies)}  # listed by id
     lite.cli("chariot", "backfill")
     assert lite.sql("SELECT key FROM events ORDER BY due_at, id") == [(body["id"],) for body in reversed(bodies)]
+
+
+def test_a_rotation_leaves_off_what_was_switched_off_on_purpose(lite):
+    lite.cli("chariot", "subscribe", URL)
+    off, failing, *_ = live_ones(lite)
+    off["status"], failing["status"] = "disabled", "requires_attention"
+    lite.configure(CHARIOT_SECRET="new", CHARIOT_SECRET_PREVIOUS=secret_of("chariotdefault"))
+    assert (
+        f"Left switched off, with the old secret: {off['category']}"
+        in lite.cli("chariot", "subscribe", URL, "--rotate").stdout
+    )
+    assert [item["status"] for item in live_ones(lite)] == ["disabled", "active", "active", "active"]
+
+
+def test_unsubscribe_can_drop_one_category(lite):
+    lite.cli("chariot", "subscribe", URL)
+    lite.cli("chariot", "unsubscribe", URL, "--event", "grant.updated", "--yes")
+    assert {item["category"] for item in live_ones(lite)} == set(CATEGORIES[:4]) - {"grant.updated"}
+    assert "for that event" in lite.cli("chariot", "unsubscribe", URL, "--event", "grant.updated").stdout

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import click
 
 from webhook_receiver.cli import common
-from webhook_receiver.commands.account import Account
+from webhook_receiver.commands.account import Account, events_option
 from webhook_receiver.contract.values import Json
 from webhook_receiver.lib.text import plural
 
@@ -27,6 +27,7 @@ class Webhooks:
     read: Callable[[Account], list[Json]]
     row: Callable[[Json], Json]  # what to show of one, with its "id" and "url"
     removed_by: tuple[str, Json | None] = ("DELETE", None)
+    event_field: str = ""  # where each subscription is for one event, the field that names it
 
     def at(self, account: Account, url: str) -> list[Json]:
         """The subscriptions of this URL. A dry run may be unable to ask, and then takes it that there are none."""
@@ -50,14 +51,19 @@ class Webhooks:
 
         @click.argument("url")
         @common.yes_option
-        def unsubscribe(url: str, yes: bool, **whose: Any) -> None:
+        def unsubscribe(url: str, yes: bool, events: Sequence[str] = (), **whose: Any) -> None:
             """Remove URL's subscriptions, and no others. It shows them and asks first."""
             url = (ours := account(**whose)).hook_url(url)
             found = [hook for hook in self.read(ours) if self.row(hook)["url"] == url]
+            found = [hook for hook in found if not events or hook.get(self.event_field) in events]
             steps = [self.removal(hook) for hook in found if hook.get("status") != "deleted"]
             question = f"Remove {plural(len(steps), 'subscription')}?" if steps and not yes else ""
-            carry_out(ours, steps or [Step(f"Nothing is subscribed to {url}.")], question)
+            carry_out(
+                ours, steps or [Step(f"Nothing is subscribed to {url}{' for that event' * bool(events)}.")], question
+            )
 
+        if self.event_field:
+            events_option("all")(unsubscribe)
         commands: list[Callable[..., None]] = [subscriptions, unsubscribe]
         for command in commands:
             decorators: list[Any] = [common.with_app, common.source_option, *options]

@@ -18,6 +18,7 @@ webhooks = Webhooks(
     read=lambda account: [item for page in _pages(account, *PATH) for item in page],
     row=lambda item: {field: item.get(field) for field in ("id", "category", "status", "url")},
     removed_by=("PATCH", {"status": "deleted"}),
+    event_field="category",
 )
 webhooks.add_commands(group, partial(Account, provider))
 
@@ -32,7 +33,8 @@ webhooks.add_commands(group, partial(Account, provider))
 def subscribe(url: str, events: tuple[str, ...], rotate: bool, name: str, dry_run: bool) -> None:
     """Have Chariot post to URL: one subscription for each category that has none.
 
-    One that was disabled, as after five days of failures, is switched on again.
+    One that was disabled, as after five days of failures, is switched on again. --rotate leaves alone one that
+    was switched off by hand.
     """
     account = Account(provider, name, dry_run)
     url, prefix, rotating = account.hook_url(url), account.source.prefix, len(account.source.secrets) > 1
@@ -49,7 +51,9 @@ def subscribe(url: str, events: tuple[str, ...], rotate: bool, name: str, dry_ru
         if category not in CATEGORIES:
             say(f"Note: {commands.one_line(category)} is not among Chariot's usual categories.", err=True)
         own = [item for item in live if item["category"] == category]
-        if rotate or not own:  # the new one first, so that there is no gap
+        if rotate and own and all(item.get("status") == "disabled" for item in own):
+            steps.append(Step(f"Left switched off, with the old secret: {category}. To use it, unsubscribe it first."))
+        elif rotate or not own:  # the new one first, so that there is no gap
             body = {"url": url, "category": category, "signing_secret": secret}
             steps += [Step(f"Add: {category} to {url}", "POST", PATH, body), *map(webhooks.removal, own)]
         elif all(item.get("status") != "active" for item in own):
