@@ -32,6 +32,16 @@ def test_the_library_and_the_receiver_accept_each_others_signatures(lite):
     assert Webhook(SECRET).verify(*lite.signed(body.encode(), "standard")[1:]) == {"type": "invoice.paid"}
 
 
+def test_svixs_names_for_the_headers_are_taken_and_never_mixed_with_the_others(lite):
+    lite.configure(STANDARD_SECRET=SECRET)
+    body, now = json.dumps({"type": "invoice.paid"}), times.now()
+    headers = {"svix-id": "msg_1", "svix-timestamp": str(int(now.timestamp())), "webhook-id": "unsigned"}
+    headers["svix-signature"] = Webhook(SECRET).sign("msg_1", now, body)
+    assert lite.client.post("/webhooks/standard", data=body, headers=headers).json["accepted"] == 1
+    assert lite.client.post("/webhooks/standard", data=body + " ", headers=headers).status_code == 401
+    assert lite.events()[0]["key"] == "msg_1" and "svix-signature" not in lite.events()[0]["headers"]
+
+
 def test_a_secret_that_is_not_base64_stops_start_up(lite):
     with pytest.raises(SettingError, match="STANDARD_SECRET"):
         create_app({**lite.env, "STANDARD_SECRET": "whsec_not base64!"})

@@ -5,6 +5,7 @@ Route      POST /webhooks/standard[/<source>]
 Signature  webhook-signature: "v1,<HMAC-SHA256 of id.timestamp.body, in base64>", space-separated
 Age        webhook-timestamp, in Unix seconds, 300 s
 Duplicate  webhook-id
+Svix       Senders that run on Svix name the three headers svix-..., and those are taken too
 Answers    200; 401 if unsigned; 400 if stale or unreadable
 Fetches    Nothing: the standard describes no API. Override `fetch` for your sender's.
 """
@@ -24,7 +25,7 @@ class Standard(Provider):
     name, title = "standard", "Standard Webhooks"
     signature_header = "webhook-signature"
     encoding = "base64"
-    other_headers = ("webhook-id", "webhook-timestamp")
+    other_headers = ("webhook-id", "webhook-timestamp", "svix-id", "svix-timestamp")
     signed = "webhook-id, webhook-timestamp and the raw body, joined by full stops"
     dated_by, keyed_by = "the webhook-timestamp header", "the webhook-id header"
 
@@ -40,9 +41,12 @@ class Standard(Provider):
         text = secret.removeprefix("whsec_")
         return [base64.b64decode(text + "=" * (-len(text) % 4), validate=True)]
 
+    def signature_in(self, delivery: Delivery) -> str:
+        return delivery.header(_named(delivery, "signature"))
+
     def signed_parts(self, delivery: Delivery) -> tuple[bytes, list[str]]:
-        prefix = encode(f"{delivery.header('webhook-id')}.{delivery.header('webhook-timestamp')}.")
-        offered = delivery.header(self.signature_header).split(" ")
+        prefix = encode("".join(f"{delivery.header(_named(delivery, part))}." for part in ("id", "timestamp")))
+        offered = self.signature_in(delivery).split(" ")
         return prefix + delivery.body, [entry[3:] for entry in offered if entry.startswith("v1,")]
 
     def sign(self, source: Source, body: bytes, at: datetime, type: str) -> dict[str, str]:
@@ -51,11 +55,20 @@ class Standard(Provider):
         return {"webhook-id": id, "webhook-timestamp": timestamp, self.signature_header: f"v1,{signature}"}
 
     def read(self, payload: Any, delivery: Delivery) -> Incoming:
-        sent_at = from_unix(delivery.header("webhook-timestamp"))
-        return Incoming(required(delivery.headers, "webhook-id"), required(payload, "type"), sent_at)
+        sent_at = from_unix(delivery.header(_named(delivery, "timestamp")))
+        return Incoming(required(delivery.headers, _named(delivery, "id")), required(payload, "type"), sent_at)
 
     def example(self, id: str, at: datetime) -> Json:
         return {"type": "contact.created", "timestamp": iso(at), "data": {"id": id}}
+
+
+def _named(delivery: Delivery, part: str) -> str:
+    """All three headers are taken under one prefix: the signature's."""
+    return (
+        f"svix-{part}"
+        if delivery.header("svix-signature") and not delivery.header("webhook-signature")
+        else f"webhook-{part}"
+    )
 
 
 provider = Standard()
