@@ -57,6 +57,7 @@ class _Registration(NamedTuple):
     type: re.Pattern[str]
     needs: Needs
     handler: Handler
+    patterns: str  # as they were written
 
 
 _registered: list[_Registration] = []
@@ -76,7 +77,7 @@ def on(provider: str, type: str = "*", *, needs: Iterable[str] | None = None) ->
     def register(handler: AnyHandler) -> AnyHandler:
         if inspect.iscoroutinefunction(handler) or inspect.isgeneratorfunction(handler):
             raise TypeError(f"{name_of(handler)} must be a plain function: calling it would not run it")
-        _registered.append(_Registration(_pattern(provider), _pattern(type), types, handler))
+        _registered.append(_Registration(_pattern(provider), _pattern(type), types, handler, f"{provider} {type}"))
         return handler
 
     return register
@@ -105,6 +106,10 @@ def mistakes(resource_types: Mapping[str, Collection[str]]) -> list[str]:
             for unknown in sorted((each.needs or frozenset()).difference(types)):
                 found.append(f"{name_of(each.handler)} needs {unknown!r}, which is not among: {', '.join(types)}.")
     return list(dict.fromkeys(found))
+
+
+def registrations() -> list[str]:
+    return [f"{each.patterns} runs {name_of(each.handler)}" for each in _registered]
 
 
 def name_of(handler: Handler) -> str:

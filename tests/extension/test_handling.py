@@ -1,6 +1,7 @@
 """Handlers: their writes commit once with the event, in order, and nothing else is affected."""
 
 import json
+import re
 from datetime import timedelta
 
 import pytest
@@ -184,3 +185,22 @@ def test_logs_have_a_line_for_each_delivery_and_attempt_and_nothing_private(stac
     attempt = stack.events()[0]["history"][0]
     assert "private [secret]" in attempt["error"] and "private [secret]" in attempt["detail"]
     assert TOKEN not in stack.sql("SELECT history FROM events")[0][0]
+
+
+def test_an_event_that_no_handler_matched_says_so_and_can_be_found_and_replayed(stack):
+    stack.use_handlers('on("acme", "thing.create")(record)')
+    worker = stack.start_worker()
+    stack.post([event(id=id, type=type) for id, type in enumerate(("thing.created", "thing.create", "other"))])
+    stack.settle()
+    worker.kill()
+    stack.sql("UPDATE events SET outcome = NULL WHERE id = 3")  # as the release before left it
+    assert re.findall(r"event=(\d) .*no handler matches", stack.log) == ["1", "3"]
+    assert ["No handler ran" in stack.page(f"events/{id}") for id in (1, 2, 3)] == [True, False, True]
+    assert [row["id"] for row in stack.cli("events", "list", "--unhandled", "--json").rows] == [3, 1]
+    assert stack.page("events?unhandled=1").count('class="muted">#') == stack.page("events").count(">no handler<") == 2
+    assert "Handler: acme thing.create runs tests.support.handlers.record" in stack.run(*stack.receiver, "check").stdout
+    stack.use_handlers('on("acme", "thing.*")(record)')
+    assert "Replayed 2 events" in stack.cli("events", "replay", "--unhandled", "--yes").stdout
+    stack.start_worker()
+    stack.settle()
+    assert [e["id"] for e in stack.events(unhandled=True)] == [3] and len(stack.effects()) == 2

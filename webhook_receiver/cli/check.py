@@ -6,7 +6,7 @@ from flask import current_app
 from redis import RedisError
 from rq.suspension import is_suspended
 
-from webhook_receiver import rates
+from webhook_receiver import handlers, rates
 from webhook_receiver.api import Api, ApiError
 from webhook_receiver.cli.common import api_url_from_last_event, database_advice, say, upgrade_advice, with_app
 from webhook_receiver.config import settings
@@ -42,6 +42,9 @@ def _settings() -> Iterator[Finding]:
         yield "ok", f"Sources: {', '.join(map(str, sources))}."
     else:
         yield ("FAIL", "No source is set up, so every webhook gets 404. Set a <PROVIDER>_SECRET.")
+    yield from (("ok", f"Handler: {line}.") for line in handlers.registrations())
+    if not handlers.registrations():
+        yield "note", "No handler is registered, so events end done with nothing run."
     yield from (("note", warning) for warning in settings().warnings)
     if not ((settings().admin_password and settings().secret_key) or settings().redis_socket):
         yield "note", "The dashboard is off until both ADMIN_PASSWORD and SECRET_KEY are set."

@@ -42,6 +42,7 @@ def filter_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option("--resource", metavar="TYPE:ID", callback=_resource, help="A resource that the event names."),
         click.option("--until", callback=common.parse_since, help="Received no later than this."),
         click.option("--since", callback=common.parse_since, help="An age (30m, 2h, 7d) or an ISO time."),
+        click.option("--unhandled", is_flag=True, help="Those that ended done with no handler."),
         click.option("--state", type=click.Choice(STATES)),
         click.option("--type", callback=_not_blank, help="An event type, with * as a wildcard."),
         click.option("--source", callback=_source, help="A source's name."),
@@ -75,7 +76,7 @@ def show(id: int, as_json: bool) -> None:
     """Show one event, with its payload, resources and each attempt."""
     if not (event := events.detail(id)):
         raise click.ClickException(f"There is no event {id}.")
-    summary = {name: event[name] for name in (*SUMMARY, "test", "verified")}
+    summary = {name: event[name] for name in (*SUMMARY, "test", "unhandled", "verified")}
     resources = [{"type": row.type, "id": row.id, "data": row.data} for row in event["resources"]]
     wait = event["wait"]
     if as_json:

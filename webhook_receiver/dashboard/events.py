@@ -16,7 +16,7 @@ from webhook_receiver.tables import STATES
 
 bp = Blueprint("events", __name__, url_prefix="/events")
 PAGE = 50
-FIELDS = ("provider", "source", "type", "state", "since", "until", "find", "resource")
+FIELDS = ("provider", "source", "type", "state", "since", "until", "find", "resource", "unhandled")
 ACTIONS = {"replay": replay.replay, "discard": replay.discard}
 ID = f"<int(max={MAX_ID}):id>"
 
@@ -89,7 +89,12 @@ def _filter() -> Filter:
         abort(400, "That is not a provider, source or state.")
     if not all(query.get("resource", "a:1").partition(":")):
         abort(400, "A resource is a type and an id, as in client:7.")
-    given: dict[str, Any] = {**query, "since": _time("since"), "until": _time("until")}
+    given: dict[str, Any] = {
+        **query,
+        "since": _time("since"),
+        "until": _time("until"),
+        "unhandled": "unhandled" in query,
+    }
     return Filter(**given)
 
 

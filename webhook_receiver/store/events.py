@@ -10,13 +10,17 @@ import sqlalchemy as sa
 
 from webhook_receiver.config import Source, settings
 from webhook_receiver.lib.text import digest, short
-from webhook_receiver.store import counts, naming, resources, waits
+from webhook_receiver.store import counts, naming, resources, states, waits
 from webhook_receiver.store.database import engine
 from webhook_receiver.tables import DISCARDED, VISIBLE, Row, event_resources, events
 
 MAX_ID = 2**63 - 1
 SUMMARY = ("id", "provider", "source", "type", "key", "state", "attempts", "error", "received_at")
 Cursor = tuple[datetime, int]
+_UNHANDLED = (events.c.state == "done") & (
+    (events.c.outcome == states.UNHANDLED)
+    | events.c.history.endswith('"No handler matches this event."}\n')  # all that earlier releases stored of it
+)
 
 
 class Shown(NamedTuple):
@@ -38,6 +42,7 @@ class Filter:
     find: str | None = None  # our id, the provider's id for the event, or a resource's id
     resource: str | None = None  # type:id
     ids: Sequence[int] = ()
+    unhandled: bool = False  # done, with no handler
 
     def conditions(self) -> list[sa.ColumnElement[bool]]:
         found: list[Any] = [sa.text(VISIBLE)]
@@ -61,6 +66,8 @@ class Filter:
             found.append(events.c.id.in_(_ids_matching(self.find)))
         if self.resource:
             found.append(events.c.id.in_(sa.bindparam(None, _ids_naming(self.resource), literal_execute=True)))
+        if self.unhandled:
+            found.append(_UNHANDLED)
         if self.ids:
             found.append(events.c.id.in_(self.ids))
         return found
@@ -73,7 +80,9 @@ def known_sources() -> set[tuple[str, str]]:
 
 def page(filter: Filter, limit: int, before: Cursor | None = None) -> Sequence[Row]:
     """Newest first. Pass the last row's time and id for the next page."""
-    query = sa.select(*events.c[SUMMARY], events.c.subject, events.c.test).where(*filter.conditions())
+    query = sa.select(*events.c[SUMMARY], events.c.subject, events.c.test, _UNHANDLED.label("unhandled")).where(
+        *filter.conditions()
+    )
     if before:
         query = query.where(events.c.received_at <= before[0])
         query = query.where((events.c.received_at < before[0]) | (events.c.id < before[1]))
@@ -140,6 +149,7 @@ def detail(id: int) -> dict[str, Any] | None:
         "payload": naming.payload_of(row),
         "history": [json.loads(line) for line in row.history.splitlines()],
         "resources": list(shown.values()),
+        "unhandled": bool(count(Filter(ids=[id], unhandled=True))),
         "wait": waits.of_event(row) if row.state == "pending" else None,
     }
 

@@ -9,6 +9,7 @@ import sqlalchemy as sa
 
 from webhook_receiver.context import current
 from webhook_receiver.handlers import Event, Handler, Resource, handlers_for, name_of
+from webhook_receiver.store import states
 from webhook_receiver.store.database import handlers_connection
 from webhook_receiver.worker import time_limit
 from webhook_receiver.worker.fetched import Fetched
@@ -55,7 +56,7 @@ def run_handlers(connection: sa.Connection, fetched: Fetched, trial: bool = Fals
         connection.rollback()
         writes = [" ".join(sql.split()) for sql in statements if re.match(r"(?i)\s*(INSERT|UPDATE|DELETE)", sql)]
         detail += "\n".join([f" Test mode: {len(writes)} database write(s) rolled back.", *writes])
-    return Outcome(detail=detail)
+    return Outcome(detail=detail, cause=None if handlers else states.UNHANDLED)
 
 
 def commit(connection: sa.Connection, fetched: Fetched, outcome: Outcome) -> Outcome:

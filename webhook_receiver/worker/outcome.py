@@ -88,13 +88,16 @@ class Outcome:
         event = fetched.event
         where = {"source": f"{event.provider}/{event.source}", "event": event.id, "type": event.type}
         error = type(self.exception).__name__ if self.exception else self.error and settings().redact(self.error)
-        how = {
-            "number": event.attempts + 1,
-            "outcome": self.name,
-            "error": error,
-            "ms": times.ms_since(fetched.started),
-        }
-        logs.log(_LEVELS.get(self.name, logging.INFO), "attempt", **where, **how)
+        how = {"number": event.attempts + 1, "outcome": self.name, "error": error}
+        note = "no handler matches" if self.cause == states.UNHANDLED else None
+        logs.log(
+            _LEVELS.get(self.name, logging.INFO),
+            "attempt",
+            **where,
+            **how,
+            note=note,
+            ms=times.ms_since(fetched.started),
+        )
         if self.exception:
             logs.report("attempt", self.exception, settings().redact, **where)
 
