@@ -31,6 +31,7 @@ class Source:
     api_rate: int
     max_age: float
     options: Mapping[str, str] = field(repr=False, hash=False)  # the provider's own settings
+    prefetch: bool = True  # whether what no handler needs is fetched and stored all the same
 
     def __str__(self) -> str:
         return f"{self.provider}/{self.name}"

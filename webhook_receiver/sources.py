@@ -59,6 +59,7 @@ def load_source(provider: Provider, name: str, env: Env) -> Source:
         api_rate=int(rate),
         max_age=env.number("MAX_AGE", provider.max_age) if provider.max_age else 0,
         options={},
+        prefetch=env.flag("PREFETCH", True),
     )
     return provider.configure(env, source)
 

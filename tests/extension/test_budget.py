@@ -200,3 +200,16 @@ def test_a_url_that_goes_on_answering_429_stops_holding_up_its_source(lite):
     lite.start_worker()
     wait_for(lambda: "outcome=paused" in lite.log)
     assert (lite.events()[0]["due_at"] - times.now()).total_seconds() > 200
+
+
+def test_with_prefetch_off_what_no_handler_needs_is_neither_fetched_nor_stored(lite):
+    lite.use_handlers(HANDLERS + 'on("acme", "unmet", needs=("pdf",))(record)')
+    lite.configure(ACME_PREFETCH=0)
+    lite.api.otherwise = lambda id: {"id": id, "maker": "m"}
+    lite.start_worker(processes=1)  # so that the other source's prefetch is behind any of these
+    for type in ("plain", "no handler", "unmet", "update"):
+        lite.handled(event(type=type, thing=type, keeps=["n"]))
+    lite.handled(event(type="plain", thing="elsewhere"), name="other")
+    wait_for(lambda: lite.count("resources", "source = 'other'") == 2)
+    assert lite.api.paths() == [f"/acme/things/{id}" for id in ("update", "elsewhere", "m")]
+    assert lite.sql("SELECT type, id FROM resources WHERE source = 'default'") == [("thing", "update")]

@@ -14,6 +14,8 @@ from webhook_receiver.lib.text import as_text, clip
 from webhook_receiver.sandbox import sender
 from webhook_receiver.store import events
 
+PREFETCH_SECONDS = 0.5  # for it to store what no handler needed; a line names only what it has by then
+
 
 def play() -> Iterator[str]:
     """One line for each step, written from what really happened."""
@@ -21,6 +23,8 @@ def play() -> Iterator[str]:
     since = times.now()
     first = list(map(_webhook, sources))
     answers = list(map(_post, first))
+    _settled(events.Filter(since=since))
+    time.sleep(PREFETCH_SECONDS)
     for source, answer in zip(sources, answers, strict=True):
         yield _line("good", source, f"{answer}; {_fate(events.Filter(provider=source.provider, since=since))}")
     for source in (source for source in settings().sources.values() if source not in sources):
@@ -73,9 +77,15 @@ def _fate(which: events.Filter) -> str:
         return "nothing was stored"
     statuses = [call["status"] for attempt in event["history"] if attempt["error"] for call in attempt["calls"]]
     retried = f"API answered {statuses[-1]}, retried, " if statuses else ""
-    fetched = f"fetched {', '.join(resource.type for resource in event['resources'])}"
-    called = any(attempt["calls"] for attempt in event["history"])
-    return f"{event['type']}: {retried}{fetched if called else 'no call was needed'}; {event['state']}"
+    given = event["history"][-1].get("given", {}) if event["history"] else {}
+    kinds = {
+        "fetched {} for the handler": [type for type, origin in given.items() if origin == "api"],
+        "took {} from the body": [type for type, origin in given.items() if origin == "body"],
+        "prefetched {} afterwards": [each.type for each in event["resources"] if each.type not in given],
+    }
+    parts = [words.format(" and ".join(types)) for words, types in kinds.items() if types]
+    parts = parts if "api" in given.values() else ["the handler needed no call", *parts]
+    return f"{event['type']}: {retried}{', '.join(parts)}; {event['state']}"
 
 
 def _line(step: str, source: Source, outcome: str) -> str:

@@ -16,7 +16,7 @@ class Fetched:
     error: BaseException | None = None
     calls: list[Json] = field(default_factory=list)  # as the event's history shows them
     notes: list[str] = field(default_factory=list)
-    skipped: bool = False  # whether a call was left out because no handler needs it
+    skipped: bool = False  # whether a call that no handler needs was left for the prefetch
     started: float = field(default_factory=time.monotonic)
     # To be stored
     new_copies: list[Copy] = field(default_factory=list)

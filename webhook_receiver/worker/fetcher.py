@@ -75,7 +75,9 @@ class Fetcher(Naming):
     def keep(self, type: str, id: str, data: Json, owner: Ref | None = None) -> None:
         if (name := self._note(type, id, owner)) not in self._found:
             text = self._calls.spool.put(json.dumps(data).encode())
-            self._found[name] = self._new[name] = Copy(name, text, self._event.received_at)
+            self._found[name] = Copy(name, text, self._event.received_at)
+            if self.source.prefetch or self._is_needed(name):
+                self._new[name] = self._found[name]
 
     def erase(self, type: str, id: str) -> None:
         self._result.tombstones.append(Tombstone.of(self._name(type, id), "delete", times.now(), None))
@@ -93,8 +95,8 @@ class Fetcher(Naming):
     def _obtain(self, name: Name, call: Call) -> Copy | None:
         if not self.source.can_call_api:
             return None
-        if self._needs is not None and name.type not in self._needs:
-            self._result.skipped = True
+        if not self._is_needed(name):
+            self._result.skipped = self.source.prefetch
             return None
         if self._calls.is_deleted(name, *filter(None, [self.asked[name]])):
             self._found.pop(name, None)
@@ -129,6 +131,9 @@ class Fetcher(Naming):
             if isinstance(error, ApiError) and self._api.calls[before:]:
                 self._api.calls[-1] |= {"resource": name.key, "error": str(error)}
         return reply.result()
+
+    def _is_needed(self, name: Name) -> bool:
+        return self._needs is None or name.type in self._needs
 
     def _is_main(self, name: Name) -> bool:
         """The event's subject; for an event with none, the first that it asks for; or what the provider says."""
