@@ -97,3 +97,32 @@ def test_a_retry_that_finds_another_fault_records_that_one(lite):
     lite.configure(ACME_SECRET="real")
     assert lite.cli("rejections", "retry", "--all").exit_code == 1
     assert lite.sql("SELECT reason, signed FROM rejections") == [("unreadable", True)]
+
+
+def test_a_proxy_that_hides_https_is_named_with_the_url_and_the_bytes_that_were_checked(lite):
+    path, body, headers = lite.signed(lite.sample("phones"), "phones", host="https://example.org", suffix="?a=1")
+    assert lite.client.post(path, data=body, headers={**headers, "Host": "example.org"}).status_code == 401
+    wait_for(lambda: lite.count("rejections"))
+    checked = f"http://example.org/webhooks/phones?a=1<the raw body, {len(body)} bytes>"
+    for shown in (lite.cli("refusals", "show", 1).stdout, lite.page("refusals/1")):
+        assert "X-Forwarded-Proto" in shown and checked in shown
+    assert lite.cli("refusals", "retry", 1).exit_code == 0 and len(lite.events()) == 1
+
+
+def test_a_source_that_works_is_blamed_only_on_evidence_that_a_stranger_cannot_make(lite):
+    def blamed():
+        banner = "acme/default is refusing" in lite.page()
+        assert banner == ("FAIL  acme/default" in lite.cli("check").stdout)
+        return banner
+
+    lite.post(event())
+    for number in range(4):
+        refuse(lite, BODY, sign(f"guess {number}"))
+    assert not blamed()
+    refuse(lite, BODY, sign(encoding="base64"))
+    assert blamed()
+    lite.post(event())
+    lite.configure(ACME_SECRET="mistyped")
+    assert not blamed()
+    refuse(lite, BODY, sign())
+    assert blamed()

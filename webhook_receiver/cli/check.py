@@ -13,7 +13,8 @@ from webhook_receiver.config import settings
 from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import plural
-from webhook_receiver.store import capacity, counts, intake, redis, rejections, upkeep, waits
+from webhook_receiver.recovery import diagnosis
+from webhook_receiver.store import capacity, counts, intake, redis, upkeep, waits
 from webhook_receiver.store.database import engine
 from webhook_receiver.store.dispatch import queue_name
 from webhook_receiver.worker import liveness
@@ -82,11 +83,13 @@ def _sources() -> Iterator[Finding]:
     for source in settings().sources.values():
         if behind := waits.to_catch_up(source):
             yield "note", f"{source} is behind. {behind}"
-    for source, ever_accepted in rejections.only_refused().items():
-        # A stranger can cause this too, so it is no failure for a source that has had real events.
+    for source, evidence in diagnosis.refusing().items():
         problem = f"{source}: the latest deliveries were refused for their signatures"
-        advice = f"Check {source.prefix}SECRET, and see `{settings().command} rejections list`."
-        yield "note" if ever_accepted else "FAIL", f"{problem}. {advice}"
+        look = f"`{settings().command} refusals list`"
+        if evidence:
+            yield "FAIL", f"{problem}. {evidence}. Check {source.prefix}SECRET, and see {look}."
+        else:
+            yield "note", f"{problem}. That may be a stranger, or a new secret at the provider. See {look}."
 
 
 def _redis() -> Iterator[Finding]:

@@ -51,7 +51,7 @@ def erase(provider: str, type: str | None, id: str | None, text: str | None, nam
     if found.unreadable:
         ids = " ".join(map(str, found.unreadable))
         say(f"These refusals hold the same text, but cannot be read as events, so they stay: {ids}.")
-        say("Look at each with `receiver rejections show`, and remove it with `receiver rejections dismiss`.")
+        say("Look at each with `receiver refusals show`, and remove it with `receiver refusals dismiss`.")
     if others:
         say(f"Only {provider}/{name} was searched. Repeat this with --source for: {', '.join(others)}.")
     say(f"Your handlers' own tables, and your backups, are yours to erase{' too' if anything else ''}.")

@@ -10,7 +10,8 @@ from webhook_receiver import rates
 from webhook_receiver.config import Source, settings
 from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.dashboard.rendering import page
-from webhook_receiver.store import counts, events, rejections, waits
+from webhook_receiver.recovery import diagnosis
+from webhook_receiver.store import counts, events, waits
 from webhook_receiver.tables import STATES
 from webhook_receiver.worker import liveness
 
@@ -28,7 +29,7 @@ def show() -> ResponseReturnValue:
         sources=[_row(source, totals) for source in settings().sources.values()],
         by_state=by_state,
         stranded=stranded,
-        refusing=rejections.only_refused(),
+        refusing={source: evidence for source, evidence in diagnosis.refusing().items() if evidence},
         oldest=events.oldest_pending(),
         workers=liveness.workers(),
         failed_jobs=liveness.failed_follow_ups(),

@@ -27,7 +27,8 @@ def show(id: int) -> ResponseReturnValue:
     rejection = rejections.get(id) or abort(404, GONE)
     headers, body = diagnosis.safe_to_show(rejection)
     findings = diagnosis.diagnose(rejection)
-    return page("dashboard/refusal.html", rejection=rejection, findings=findings, headers=headers, body=body)
+    shown = {"findings": findings, "checked": diagnosis.what_was_checked(rejection), "headers": headers, "body": body}
+    return page("dashboard/refusal.html", rejection=rejection, **shown)
 
 
 @bp.post(f"/{ID}/retry")
@@ -46,7 +47,7 @@ def retry_all() -> ResponseReturnValue:
     for _, admitted, _ in recovery.retry_each():
         tally[admitted] += 1
         if time.monotonic() > deadline:
-            flash("Stopped early. For this many, use `receiver rejections retry --all`.", "warning")
+            flash("Stopped early. For this many, use `receiver refusals retry --all`.", "warning")
             break
     flash(f"{tally[True]:,} brought in, {tally[False]:,} still refused.", "ok" if tally[True] else "warning")
     return redirect(url_for(".index"))

@@ -3,24 +3,26 @@
 For the operator only. A finding names a setting or a mistake, never a secret or a signature.
 """
 
+import functools
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 from typing import Any
 
-from webhook_receiver.config import settings
-from webhook_receiver.context import current
+from webhook_receiver.config import Source, settings
+from webhook_receiver.context import current, once_per_app
 from webhook_receiver.contract.provider import Provider, provider_of
 from webhook_receiver.contract.scheme import matches
 from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import strict_json
 from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.lib.text import as_text, clip, encode
-from webhook_receiver.recovery.retry import as_delivered
-from webhook_receiver.store.verdict import safe_headers
+from webhook_receiver.recovery.retry import as_delivered, if_over_https
+from webhook_receiver.store import events, rejections
+from webhook_receiver.store.verdict import evidence, safe_headers, secret_hint
 from webhook_receiver.tables import Row
 
 ADVICE = {
@@ -41,6 +43,8 @@ ADVICE = {
 }
 
 FINDINGS = {
+    "scheme": "The sender signed its https URL, and the request seemed to be plain http. Have the proxy that ends "
+    "TLS send X-Forwarded-Proto: https. A retry brings this one in.",
     "hash": "It was signed with {used}, and {provider.title} uses {expected}.",
     "encoding": "The signature is in {used}, and should be in {provider.encoding}.",
     "prefix": "The signature has a prefix, such as sha256=, and should have none.",
@@ -70,11 +74,57 @@ def diagnose(rejection: Row) -> list[str]:
     provider = provider_of(source)
     with suppress(Refusal):
         return [f"It verifies with {provider.verify(delivery)} as that is set now. Retry it to bring it in."]
+    if if_over_https(delivery):
+        return [FINDINGS["scheme"]]
     findings = list(_wrong_address(provider, delivery))
-    if type(provider).verify is not Provider.verify:  # a scheme of its own, whose mistakes we cannot try
+    if not _is_usual(provider):
         return findings or [advice]
     findings += _wrong_signing(provider, delivery)
     return findings or [*_wrong_form(provider, delivery), advice]
+
+
+def what_was_checked(rejection: Row) -> dict[str, str]:
+    """The URL as it arrived, and the bytes that the signature was tried against."""
+    found = {"url": clip(settings().redact(rejection.url), 1000)} if rejection.url else {}
+    if (delivery := as_delivered(rejection)) and not rejection.redacted:
+        match evidence(provider_of(delivery.source), delivery).get("signed"):
+            case [before, size, after]:
+                found["checked bytes"] = f"{before}{f'<the raw body, {size:,} bytes>' if size else ''}{after}"
+    return found
+
+
+def refusing() -> dict[Source, str | None]:
+    """Each source that has had only mismatched signatures lately, with any evidence that they are its sender's.
+
+    Anyone can send a wrong signature. A stranger cannot change the secret, or sign with one that is known here.
+    """
+    found: dict[Source, str | None] = {}
+    for source in settings().sources.values():
+        last = events.latest(source)
+        if not (ids := rejections.mismatches(source, last and last.received_at)):
+            continue
+        if not (event := last and events.get(last.id)):
+            found[source] = "It has never accepted one"
+        elif json.loads(event.origin).get("secret_hint") not in (None, secret_hint(source)):
+            found[source] = "It has accepted none since its secret was changed"
+        else:
+            found[source] = (
+                "They were signed with a secret that is known here" if any(map(_near_misses(), ids)) else None
+            )
+    return found
+
+
+@once_per_app
+def _near_misses() -> Callable[[int], bool]:
+    @functools.lru_cache(100)  # the overview asks every two seconds
+    @sealed()
+    def is_near_miss(id: int) -> bool:
+        if not (delivery := (rejection := rejections.get(id)) and as_delivered(rejection)):
+            return False
+        provider = provider_of(delivery.source)
+        return bool(if_over_https(delivery) or (_is_usual(provider) and _wrong_signing(provider, delivery)))
+
+    return is_near_miss
 
 
 def safe_to_show(rejection: Row) -> tuple[dict[str, str], str]:
@@ -88,6 +138,11 @@ def safe_to_show(rejection: Row) -> tuple[dict[str, str], str]:
         else as_text(rejection.body)
     )
     return headers, clip(settings().redact(body), 20_000)
+
+
+def _is_usual(provider: Provider) -> bool:
+    """We cannot try the mistakes of a scheme of its own."""
+    return type(provider).verify is Provider.verify
 
 
 def _wrong_address(provider: Provider, delivery: Delivery) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Trying a refused delivery again."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from werkzeug.exceptions import HTTPException
@@ -8,8 +9,9 @@ from werkzeug.exceptions import HTTPException
 from webhook_receiver import inbox
 from webhook_receiver.config import settings
 from webhook_receiver.contract.provider import provider_of
-from webhook_receiver.contract.values import Delivery
+from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import logs
+from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.store import intake, rejections
 from webhook_receiver.tables import Row
 
@@ -22,10 +24,21 @@ def as_delivered(rejection: Row) -> Delivery | None:
     return Delivery(source, rejection.body, rejection.headers, rejection.received_at, rejection.url or "")
 
 
+def if_over_https(delivery: Delivery) -> Delivery | None:
+    """The same request with an https URL, if that is what makes it verify."""
+    if delivery.url.startswith("http:"):
+        with suppress(Refusal):
+            provider_of(delivery.source).verify(secure := replace(delivery, url="https" + delivery.url[4:]))
+            return secure
+    return None
+
+
+@sealed()
 def retry(rejection: Row, ignore_age: bool = False) -> tuple[bool, str]:
     """Judge it again with today's secrets, and its age as of arrival. Says whether all of it got in."""
     if not (delivery := as_delivered(rejection)):
         return False, "Still refused: its body was too large to keep or was erased, or its source no longer exists."
+    delivery = delivery if rejection.signed else if_over_https(delivery) or delivery
     verified = "its signature, before part of it was erased" if rejection.redacted and rejection.signed else ""
     try:
         verdict = inbox.judge(provider_of(delivery.source), delivery, not ignore_age, verified)

@@ -28,7 +28,7 @@ from webhook_receiver.standalone.services import Service, services
 TRY_NEXT = """
 Try next, in another terminal:
   {receiver} send {provider} --tamper
-  {receiver} rejections list
+  {receiver} refusals list
   {receiver} events list
   {receiver} events show 1"""
 

@@ -14,19 +14,17 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from webhook_receiver.config import settings
 from webhook_receiver.context import current, once_per_app
-from webhook_receiver.contract.provider import Provider
-from webhook_receiver.contract.values import Delivery, Incoming
+from webhook_receiver.contract.values import Incoming
 from webhook_receiver.lib import times
 from webhook_receiver.lib.batcher import Batcher
 from webhook_receiver.lib.streams import MIB
-from webhook_receiver.lib.text import as_text, clip, digest, short
+from webhook_receiver.lib.text import digest, short
 from webhook_receiver.store import bulk, counts, rejections, resources, states
 from webhook_receiver.store.counts import Count
 from webhook_receiver.store.database import describe, inbox_engine, limit_waits, wait_for_lock
 from webhook_receiver.store.dispatch import dispatch
-from webhook_receiver.store.verdict import Verdict, safe_headers
+from webhook_receiver.store.verdict import Verdict, evidence, safe_headers
 from webhook_receiver.tables import DISCARDED, events
 
 PATIENCE = 4  # seconds; the least patient senders wait 5
@@ -120,7 +118,7 @@ def _rows(verdict: Verdict) -> list[dict[str, Any]]:
     shared = {
         "provider": source.provider,
         "source": source.name,
-        "origin": json.dumps(origin | _evidence(verdict.provider, delivery)),
+        "origin": json.dumps(origin | evidence(verdict.provider, delivery)),
         "received_at": delivery.received_at,  # long ago, for a refusal that is retried
         **states.on_arrival(due_at),
     }
@@ -141,18 +139,6 @@ def _rows(verdict: Verdict) -> list[dict[str, Any]]:
         }
         for event, body in verdict.events
     ]
-
-
-def _evidence(provider: Provider, delivery: Delivery) -> dict[str, object]:
-    """For the event's page: what was signed, with the body left out, and the age limit of the day."""
-    if not delivery.body:  # backfilled
-        return {}
-    try:
-        before, body, after = provider.signed_parts(delivery)[0].partition(delivery.body)
-    except Exception:  # a provider with a `verify` of its own need not say
-        return {"max_age": delivery.source.max_age}
-    parts = [clip(settings().redact(as_text(part[:2000])), 500) if part else "" for part in (before, after)]
-    return {"max_age": delivery.source.max_age, "signed": [parts[0], len(body), parts[1]]}
 
 
 def _sift(

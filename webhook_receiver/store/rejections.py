@@ -6,19 +6,20 @@ are limited in rate, number and bytes, and push out only each other.
 
 import json
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
 from limits import RateLimitItemPerSecond
 
 from webhook_receiver import rates
-from webhook_receiver.config import Source, settings
+from webhook_receiver.config import Source
 from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import digest
-from webhook_receiver.store import bulk, events
+from webhook_receiver.store import bulk
 from webhook_receiver.store.database import engine, transaction
 from webhook_receiver.store.verdict import Verdict
 from webhook_receiver.tables import Row, rejections
@@ -83,15 +84,12 @@ def redact(connection: sa.Connection, id: int, body: bytes | None, signed: bool)
     connection.execute(sa.update(rejections).where(rejections.c.id == id).values(values))
 
 
-def only_refused() -> dict[Source, bool]:
-    """Each source that has had no event since a signature failed to match, and whether it ever had one."""
-    query = sa.select(*rejections.c["provider", "source"], sa.func.max(rejections.c.last_at))
-    query = query.where(~rejections.c.signed, rejections.c.reason == "bad_signature")
+def mismatches(source: Source, since: datetime | None) -> list[int]:
+    """The latest few whose signature did not match."""
+    query = sa.select(rejections.c.id).filter_by(provider=source.provider, source=source.name, reason="bad_signature")
+    query = query.where(~rejections.c.signed, rejections.c.last_at > since if since else sa.true())
     with engine().connect() as connection:
-        rows = connection.execute(query.group_by(*rejections.c["provider", "source"])).all()
-    refused = {source: at for *key, at in rows if (source := settings().sources.get(tuple(key)))}
-    latest = {source: events.latest(source) for source in refused}
-    return {source: bool(last) for source, last in latest.items() if not last or last.received_at < refused[source]}
+        return list(connection.scalars(query.order_by(rejections.c.last_at.desc()).limit(3)))
 
 
 def _row(delivery: Delivery, signed: bool, refusals: list[Refusal]) -> dict[str, Any]:

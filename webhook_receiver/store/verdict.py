@@ -1,13 +1,14 @@
 """What the inbox decided about one request, on its way to be stored."""
 
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from webhook_receiver.config import Source, settings
 from webhook_receiver.contract.provider import Provider
 from webhook_receiver.contract.values import Delivery, Incoming, Refusal
 from webhook_receiver.lib import logs
-from webhook_receiver.lib.text import clip
+from webhook_receiver.lib.text import as_text, clip, digest
 
 SAFE_HEADERS = ("content-type", "content-length", "content-encoding", "user-agent", "x-request-id")
 
@@ -57,3 +58,20 @@ def safe_headers(provider: Provider, delivery: Delivery) -> dict[str, str]:
     """The headers that may be shown. A signature is never among them."""
     names = (*SAFE_HEADERS, *provider.header_names(delivery.source)[1:])
     return {name.lower(): clip(value, 1000) for name in names if (value := delivery.header(name))}
+
+
+def evidence(provider: Provider, delivery: Delivery) -> dict[str, object]:
+    """For an event's or a refusal's page: what was signed, with the body left out, and the settings of the day."""
+    if not delivery.body:  # backfilled
+        return {}
+    found: dict[str, object] = {"max_age": delivery.source.max_age, "secret_hint": secret_hint(delivery.source)}
+    with suppress(Exception):  # a provider with a `verify` of its own need not say
+        before, body, after = provider.signed_parts(delivery)[0].partition(delivery.body)
+        parts = [clip(settings().redact(as_text(part[:2000])), 500) if part else "" for part in (before, after)]
+        found["signed"] = [parts[0], len(body), parts[1]]
+    return found
+
+
+def secret_hint(source: Source) -> str:
+    """Twelve bits: enough to notice that the secret has changed, and too few to find it by."""
+    return digest(*source.secrets[:1])[:3]

@@ -10,14 +10,14 @@ from webhook_receiver.recovery.retry import retry_each
 from webhook_receiver.store import rejections
 from webhook_receiver.tables import Row
 
-group = click.Group("rejections", help="See why deliveries were refused, and try them again.")
+group = click.Group("refusals", help="See why deliveries were refused, and try them again.")
 
 
 @group.command("list")
 @click.option("--limit", type=click.IntRange(1, 10**9), default=1000, show_default=True)
 @common.json_option
 @with_app
-def list_rejections(limit: int, as_json: bool) -> None:
+def list_refusals(limit: int, as_json: bool) -> None:
     """List refused deliveries, newest first."""
     rows = [_summary(row) for row in rejections.recent(limit)]
     if not as_json:
@@ -34,10 +34,12 @@ def show(id: int, as_json: bool) -> None:
     """Show one refusal and its likely cause."""
     rejection = _get(id)
     findings, (headers, body) = diagnosis.diagnose(rejection), diagnosis.safe_to_show(rejection)
+    checked = diagnosis.what_was_checked(rejection)
     if as_json:
-        common.print_json({**_summary(rejection), "diagnosis": findings, "headers": headers, "body": body})
+        checked = {name.replace(" ", "_"): value for name, value in checked.items()}
+        common.print_json({**_summary(rejection), **checked, "diagnosis": findings, "headers": headers, "body": body})
         return
-    common.print_fields(_summary(rejection))
+    common.print_fields(_summary(rejection) | checked)
     say("\nDiagnosis\n" + "\n".join(f"  {common.one_line(finding, 1000)}" for finding in findings) + "\n")
     common.print_fields(headers)
     say(f"\n{body}")
@@ -88,3 +90,6 @@ def _get(id: int) -> Row:
 def _summary(row: Row) -> dict[str, object]:
     where = {"id": row.id, "provider": row.provider, "source": row.source}
     return {**where, "reason": row.reason, "count": row.seen, "last_at": row.last_at, "detail": row.detail}
+
+
+old_name = click.Group("rejections", group.commands, help=group.help, hidden=True)
