@@ -1,5 +1,7 @@
 """The demo's dashboard in real Chromium."""
 
+import base64
+import hmac
 import json
 import os
 import shutil
@@ -97,6 +99,12 @@ def test_the_demo_teaches_and_sends_the_type_that_is_chosen(demo, page):
     press(page, "How it works", "link")
     for name in ENABLED:
         expect(page.locator(f"#{name}")).to_contain_text(MODULES[name].provider.keyed_by)
+        secret, _, signed, digest, header = page.locator(f"#{name} .example code").all_inner_texts()
+        provider = MODULES[name].provider
+        mac = hmac.digest(provider.keys(secret)[0], signed.encode(), provider.hash)
+        assert (
+            digest == (mac.hex() if provider.encoding == "hex" else base64.b64encode(mac).decode()) and digest in header
+        )
     for name in (name for name in ENABLED if sandbox.stand_in(MODULES[name])):
         for type, edited in zip(sandbox.types(MODULES[name])[2:], (False, True), strict=False):
             page.goto(f"{demo.url}/dashboard/demo?provider={name}")

@@ -1,6 +1,9 @@
 """The demo's pages in the dashboard: how each provider works, and a form to send from."""
 
 import json
+from contextlib import suppress
+from dataclasses import replace
+from datetime import UTC, datetime
 
 from flask import Blueprint, Flask, abort, flash, redirect, request, url_for
 from flask.typing import ResponseReturnValue
@@ -18,6 +21,7 @@ from webhook_receiver.store import events, rejections
 
 bp = Blueprint("demo", __name__, template_folder="templates")
 guide = Blueprint("guide", __name__, template_folder="templates")
+EXAMPLE_SECRET = "aMadeUpSecretForExamples"  # it is base64 too
 FAULTS = {
     "once": ("Fail the next call", 500, 1),
     "always": ("Fail every call", 500, 10**9),
@@ -110,5 +114,25 @@ def _card(source: Source) -> dict[str, object]:
         "scheme": provider.scheme or usual,
         "signed": provider.signed or ("the bytes that an event's page shows" if own_parts else "the raw body"),
         "limit": source.max_age and times.span(source.max_age),
-        "can_sign": sender.can_sign(provider, source),
+        "can_sign": (can_sign := sender.can_sign(provider, source)),
+        "example": _worked_example(provider, source) if can_sign and not own_check else None,
     }
+
+
+def _worked_example(provider: Provider, source: Source) -> dict[str, object] | None:
+    """Signed with a made-up secret, which can be shown."""
+    with suppress(Exception):  # a fork's provider may be unable to sign so short a body
+        source, body = replace(source, secrets=(EXAMPLE_SECRET,)), provider.unparse({"id": "1"})
+        url, at = f"https://example.org{provider.path(source)}", datetime(2026, 1, 5, 9, 30, tzinfo=UTC)
+        headers = provider.sign_for(url, source, body, at, sandbox.types(provider.name)[0])
+        lowered = {name.lower(): value for name, value in headers.items()}
+        message, _ = provider.signed_parts(Delivery(source, body, lowered, at, url))
+        return {
+            "secret": EXAMPLE_SECRET,
+            "decoded": provider.keys(EXAMPLE_SECRET)[0] != EXAMPLE_SECRET.encode(),
+            "body": as_text(body),
+            "message": as_text(message),
+            "digest": provider.signature(source, message),
+            "header": lowered[provider.header_names(source)[0].lower()],
+        }
+    return None
