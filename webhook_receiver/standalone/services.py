@@ -29,11 +29,9 @@ class Service:
     def start(self) -> None:
         if self.ready_file:
             self.ready_file.unlink(missing_ok=True)
-        root = Path(current_app.root_path).parents[current_app.import_name.count(".")]
-        path = os.pathsep.join(filter(None, [str(root), os.environ.get("PYTHONPATH")]))
         with self.log.open("ab") if self.log else nullcontext() as out:
             self.process = subprocess.Popen(
-                self.command, stdin=subprocess.DEVNULL, stdout=out, stderr=out, env={**os.environ, "PYTHONPATH": path}
+                self.command, stdin=subprocess.DEVNULL, stdout=out, stderr=out, env=child_environment()
             )
         self.starts += 1
         while self.ready_file and not self.ready_file.exists() and not self.has_ended():
@@ -52,6 +50,11 @@ class Service:
                 self.process.wait(30)
             self.process.kill()
             self.process.wait()
+
+
+def child_environment() -> dict[str, str]:
+    root = Path(current_app.root_path).parents[current_app.import_name.count(".")]
+    return {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, [str(root), os.environ.get("PYTHONPATH")]))}
 
 
 def services(address: str, demo: bool, log: Path | None) -> list[Service]:

@@ -46,7 +46,9 @@ def up(info: ScriptInfo, port: int | None, reload: bool) -> None:
     load_dotenv()
     port = port or int(Env(os.environ).number("PORT", local.DEFAULT_PORT, least=1))
     os.environ["RECEIVER_UP_PORT"] = str(port)  # before the app is made: the demo's API URLs hold it
-    _run(info.load_app(), port, reload)
+    with watching.briefly():
+        app = info.load_app()
+    _run(app, port, reload)
 
 
 @with_app
@@ -61,7 +63,7 @@ def _run(app: Flask, port: int, reload: bool) -> None:
         os.environ.update(local.kept_secrets(instance / "secrets.env", unset))
         host = "0.0.0.0" if demo and os.environ.get("DYNO") and os.environ.get("PORT") else "127.0.0.1"
         running = services(f"{host}:{port}", demo, instance / "log" if demo else None)  # logs would drown the story
-        code = watching.snapshot() if reload else None
+        code, dotenv = watching.snapshot() if reload else None, watching.dotenv()
         try:
             for service in running:
                 service.start()
@@ -74,6 +76,8 @@ def _run(app: Flask, port: int, reload: bool) -> None:
             while not stop.asked:
                 if code and code != (code := watching.snapshot()):
                     _reload(running)
+                if dotenv != (dotenv := watching.dotenv()):
+                    say(".env has changed. For that to take effect, stop this and start it again.", err=True)
                 _watch(running, restart=True, reloading=reload)
         finally:
             stop.ask()
@@ -125,6 +129,9 @@ def _watch(running: list[Service], restart: bool, reloading: bool = False) -> No
 
 
 def _reload(running: list[Service]) -> None:
+    if not watching.loads():
+        say("The code has changed, but does not load. Web and worker go on as they were until it does.", err=True)
+        return
     say("The code has changed; restarting web and worker.", err=True)
     ours = [service for service in running if service.runs_our_code]
     for action in (Service.stop, Service.start):
