@@ -1,14 +1,14 @@
 import pytest
 
-from tests.app.stack import AppStack
+from tests.app.stack import InlineStack
 
 
 @pytest.fixture
 def stack_class():
-    return AppStack
+    return InlineStack
 
 
 @pytest.fixture
 def live(lite):
-    lite.start_worker()
+    """Its `settle` needs no worker."""
     return lite

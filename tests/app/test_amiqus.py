@@ -6,6 +6,7 @@ import pytest
 
 from app.providers import amiqus
 from app.providers.amiqus.sandbox import PDF
+from tests.app.stack import with_real_processes
 from tests.support.stack import PASSWORD, secret_of, source_settings
 from webhook_receiver import sandbox
 from webhook_receiver.lib import times
@@ -112,6 +113,7 @@ def test_a_form_is_known_by_its_reference(live):
     assert "it has no reference" in failed["error"]
 
 
+@with_real_processes
 def test_rqs_own_worker_waits_out_the_second_too(lite):
     lite.post(sandbox.sample(amiqus), "amiqus")
     lite.run("rq", "worker", "--burst", "--serializer", "json", "amiqus")

@@ -3,6 +3,7 @@ import logging
 import pytest
 
 from app.providers import chameleon
+from tests.app.stack import with_real_processes
 from tests.support.stack import TOKEN
 from webhook_receiver import Api, Paused, sandbox
 
@@ -29,6 +30,7 @@ def test_what_is_fetched(live, type, resources):
     assert [call.headers["X-Account-Secret"] for call in live.api.calls] == [TOKEN] * len(set(resources) - {"response"})
 
 
+@with_real_processes
 def test_needing_the_company_implies_the_profile_and_a_company_that_is_gone_is_none(lite):
     lite.use_handlers('on("chameleon", needs=["company", "compnay"])(record)')
     lite.start_worker()

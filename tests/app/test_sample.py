@@ -1,12 +1,14 @@
 """The sample app. Delete this file along with app/sample."""
 
+import flask_migrate
 import pytest
 
-from app import db
-from app.providers import ENABLED
+from app import create_app, db
+from app.providers import ENABLED, load
 from app.sample import handlers, models
+from tests.app.stack import with_real_processes
 from tests.support.stack import PASSWORD
-from webhook_receiver import Event, Resource, sandbox
+from webhook_receiver import Event, Resource, sandbox, testing
 
 EXPECTED = {
     "chariot": ("SELECT status FROM sample_grants WHERE cents > 0", "Initiated"),
@@ -17,6 +19,25 @@ EXPECTED = {
 }
 
 
+def for_provider(name):
+    """For a handler that imports its provider, which a fork may have removed."""
+    return lambda test: test if name in ENABLED else None
+
+
+@pytest.mark.parametrize("provider", [each for each in load() if each.provider.name in EXPECTED])
+def test_a_handler_can_be_tested_from_the_request_on(tmp_path, provider):
+    with testing.sandbox_settings(provider) as settings:
+        app = create_app({**settings, "INSTANCE_PATH": str(tmp_path)})
+        with app.app_context():
+            flask_migrate.upgrade()
+        testing.deliver(app, provider, sandbox.sample(provider, about=5))
+        testing.work(app)
+    query, value = EXPECTED[provider.provider.name]
+    with app.app_context():
+        assert db.session.scalars(db.text(query)).all() == [value]
+
+
+@with_real_processes
 def test_each_provider_fills_its_table(stack):
     stack.configure(HANDLERS="app.sample")
     stack.start_worker()
@@ -65,6 +86,7 @@ def test_a_text_message_is_taken_from_the_payload_and_never_goes_back(lite):
         assert rows(models.TextMessage, "phone", "status") == [("447700900001", "failed")]
 
 
+@for_provider("chameleon")
 def test_a_survey_answer_needs_no_credential_and_may_come_from_a_dropdown(lite):
     response = Resource("response", "r", {"id": "r", "button_text": None, "dropdown_items": ["Post", "Email"]})
     with lite.app.app_context():
@@ -73,6 +95,7 @@ def test_a_survey_answer_needs_no_credential_and_may_come_from_a_dropdown(lite):
         assert rows(models.SurveyAnswer, "name", "answer") == [("Ada", "Post, Email")]
 
 
+@for_provider("linked2")
 def test_each_order_has_its_own_customer_and_a_delete_removes_it(lite):
     def order(id, price):
         customer = {"customer": {"data": {"type": "customers", "id": f"c{id}"}}}

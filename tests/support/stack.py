@@ -52,14 +52,15 @@ class Stack:
 
     def __init__(self, folder, database_url=None, **settings):
         self.folder, self.log_file, self.port = Path(folder), Path(folder) / "log", free_port()
-        self.valkey, self.servers, self.app = Valkey().start(), [], None
+        self.servers, self.app = [], None
+        self.valkey = self.start_redis()
         self.url = f"http://127.0.0.1:{self.port}"
         self.env = {
             **BARE_ENVIRONMENT,
             "PYTHONPATH": f"{self.folder}{os.pathsep}{ROOT}",
             "INSTANCE_PATH": str(self.folder / "instance"),
             "DATABASE_URL": database_url or "",
-            "REDIS_URL": self.valkey.url,
+            "REDIS_URL": self.valkey.url if self.valkey else "",
             "PORT": str(self.port),
             "GUNICORN_CMD_ARGS": f"--bind 127.0.0.1:{self.port}",
             "HANDLERS": "tests.support.handlers",
@@ -73,6 +74,9 @@ class Stack:
         # The processes run here, out of reach of a developer's own .env.
         (self.folder / "wsgi.py").write_text(f"from {self.package} import create_app\napp = create_app()\n")
         (self.folder / "gunicorn.conf.py").write_text(f"from {self.package}.gunicorn_settings import *\n")
+
+    def start_redis(self):
+        return Valkey().start()
 
     def create_app(self, environ):
         return site.create_app({**environ, "HANDLERS": ""}, self.providers)
@@ -104,7 +108,7 @@ class Stack:
         self.client = self.app.test_client()
 
     def close(self):
-        for server in (*self.servers, self.valkey):
+        for server in filter(None, (*self.servers, self.valkey)):
             server.kill()
         self._disconnect()
 

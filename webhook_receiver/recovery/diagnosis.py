@@ -101,7 +101,7 @@ def refusing() -> dict[Source, str | None]:
     found: dict[Source, str | None] = {}
     for source in settings().sources.values():
         last = events.latest(source)
-        if not (ids := rejections.mismatches(source, last and last.received_at)):
+        if not (ids := rejections.mismatches(source, last.received_at if last else None)):
             continue
         if not (event := last and events.get(last.id)):
             found[source] = "It has never accepted one"

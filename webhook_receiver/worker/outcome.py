@@ -73,12 +73,12 @@ class Outcome:
         else:
             attempt = {"number": event.attempts + 1, "step": self.step, "outcome": self.name}
             attempt |= {"ended_at": times.iso(times.now()), "ms": times.ms_since(fetched.started)}
+            attempt["given"] = {copy.name.type: "body" if copy.is_from_body else "api" for copy in fetched.copies}
             attempt |= {"calls": [*(event.calls or []), *fetched.calls], "error": error}
             attempt |= {
                 "notes": list(map(redact, fetched.notes)),
                 "detail": self.detail and redact(self.detail)[-10_000:],
             }
-            attempt["given"] = {copy.name.type: "body" if copy.is_from_body else "api" for copy in fetched.copies}
             state, line = "pending" if self.name == "retry" else self.name, json.dumps(attempt) + "\n"
             ours = states.end_attempt(connection, event, state, self.until, outcome=self.cause, error=error, line=line)
         if not ours:

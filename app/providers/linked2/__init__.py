@@ -145,7 +145,7 @@ class Linked2(Provider):
 
 
 def change_in(topic: str) -> str | None:
-    """Whether it deletes or creates, for a topic such as orders/delete or customerCreated. The sender chooses its topics."""
+    """Whether a topic such as orders/delete or customerCreated deletes or creates. The sender chooses them."""
     return next((verb for verb, forms in VERBS.items() if forms & set(words(topic))), None)
 
 
