@@ -116,7 +116,7 @@ def test_a_form_is_known_by_its_reference(live):
 @with_real_processes
 def test_rqs_own_worker_waits_out_the_second_too(lite):
     lite.post(sandbox.sample(amiqus), "amiqus")
-    lite.run("rq", "worker", "--burst", "--serializer", "json", "amiqus")
+    lite.run_rqs_own_worker("amiqus")
     assert len(lite.effects()) == 1
 
 

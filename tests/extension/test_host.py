@@ -124,8 +124,8 @@ def test_the_hosts_own_migrations_make_the_tables_with_no_edit(stack):
         stack.db.drop_all()
     assert "flask db migrate" in stack.cli("receiver", "events", "list").stderr
     steps = "import flask_migrate as m; from wsgi import app; app.app_context().push()"
-    result = stack.run(sys.executable, "-c", f"{steps}; m.init(); m.migrate(); m.upgrade(); m.check()")
-    assert result.returncode == 0, result.stderr
+    result = stack.run(sys.executable, "-c", f"{steps}; m.init(); m.migrate(); m.upgrade()")
+    assert (result.returncode, stack.run("flask", "db", "check").returncode) == (0, 0), result.stderr
     assert stack.post(event()).json["accepted"] == 1
 
 

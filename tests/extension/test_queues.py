@@ -52,8 +52,8 @@ def test_rqs_own_worker_fetches_and_handles_one_queue(stack):
     stack.post([event(thing="first"), event(thing="second")])
     stack.post(event(thing="first"))  # only the job before it can queue this one
     stack.post(event(), name="other")
-    result = stack.run("rq", "worker", "--burst", "--serializer", "json", "acme")
-    assert result.returncode == 0 and "Traceback" not in result.stdout + result.stderr
+    stack.run_rqs_own_worker("acme")
+    assert "Traceback" not in stack.log
     assert [len(seen["resources"]) for seen in stack.effects()] == [1, 1, 1]
     assert [e["source"] for e in stack.events(state="pending")] == ["other"]
 

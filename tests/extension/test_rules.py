@@ -228,7 +228,7 @@ def test_a_job_from_before_a_restore_cannot_take_another_sources_events(stack):
     stack.post(stack.sample("meters"), "meters"), stack.post(event(id="acme's", thing="1"))
     stack.valkey.client.flushall()
     queue("meters", stack.valkey.client).enqueue(stack.context.job, [1, 2, 3])
-    stack.run("rq", "worker", "--burst", "--serializer", "json", "-w", "rq.worker.SimpleWorker", "meters")
+    stack.run_rqs_own_worker("meters")
     assert [state for state, _ in states(stack)] == ["done", "pending"]
 
 

@@ -144,6 +144,11 @@ class Stack:
         wait_for(lambda: len(self.listening(worker)) == processes, 60)
         return worker
 
+    def run_rqs_own_worker(self, queue):
+        """Until the queue is empty. Its exit is not waited for, since RQ now and then takes a minute over that."""
+        self.spawn(["rq", "worker", "--burst", "--serializer", "json", queue])
+        wait_for(lambda: "done, quitting" in self.log)
+
     def listening(self, worker):
         """Those of its processes that RQ knows of."""
         assert worker.process.poll() is None, self.log

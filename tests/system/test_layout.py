@@ -115,5 +115,5 @@ def test_jobs_keep_the_name_that_the_release_before_can_run(lite):
     lite.start_web()
     lite.post_over_http(lite.sample("acme"))
     assert [job.func_name for job in webhook_receiver.queue("acme", lite.valkey.client).jobs] == ["app.worker.job.run"]
-    lite.run("rq", "worker", "--burst", "--serializer", "json", "acme")
+    lite.run_rqs_own_worker("acme")
     assert len(lite.effects()) == 1
