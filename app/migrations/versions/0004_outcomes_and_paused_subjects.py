@@ -20,5 +20,6 @@ def upgrade() -> None:
 
 
 def downgrade() -> None:
+    op.execute("UPDATE events SET step = 'fetch' WHERE step IN ('blocked', 'throttled')")
     op.drop_index("events_paused", "events")
     op.drop_column("events", "outcome")
