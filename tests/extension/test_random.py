@@ -45,7 +45,7 @@ def test_the_promises_hold(stack, seed):
         return {"version": versions[id]}
 
     stack.api.otherwise = reply
-    stack.configure(RETRY_SCHEDULE=",".join(["0.1"] * 30))
+    stack.configure(RETRY_SCHEDULE=",".join(["0.1"] * 30), LEASE_SECONDS=10)
     stack.use_handlers(HANDLERS)
     workers, sent, replayed, discarded = [stack.start_worker(), stack.start_worker(processes=2)], [], Counter(), set()
     for _ in range(120):
