@@ -141,5 +141,5 @@ class _HttpsPool(urllib3.HTTPSConnectionPool):
         pass
 
 
-_pools = urllib3.PoolManager(maxsize=32, retries=False, timeout=CONNECT_SECONDS)
+_pools = urllib3.PoolManager(maxsize=48, retries=False, timeout=CONNECT_SECONDS)
 _pools.pool_classes_by_scheme = {"http": _HttpPool, "https": _HttpsPool}

@@ -80,7 +80,7 @@ def engine_options(url: sa.URL) -> dict[str, Any]:
     if url.get_backend_name() == "sqlite":
         return options
     defaults = {name: value for name, value in _POSTGRESQL.items() if name not in url.query}
-    return {**options, "pool_size": POOL_SIZE, "max_overflow": 0, "connect_args": defaults}
+    return {**options, "pool_size": POOL_SIZE, "max_overflow": 0, "pool_use_lifo": True, "connect_args": defaults}
 
 
 def _own_engine(pool_size: int) -> sa.Engine:

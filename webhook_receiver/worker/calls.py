@@ -2,6 +2,7 @@
 
 import json
 import threading
+import time
 from collections.abc import Callable, Collection
 from concurrent.futures import Future
 from contextlib import ExitStack
@@ -18,6 +19,7 @@ from webhook_receiver.store.resources import Copy, Name
 from webhook_receiver.tables import Row, events
 
 Call = Callable[[], tuple[Json, bytes | None]]  # gives a resource's data, and its file if it has one
+LINGER = 0.004  # seconds before a look-up, in which the other threads add their names to it
 _NEWEST = sa.select(sa.func.max(events.c.id))
 
 
@@ -76,11 +78,13 @@ class Calls:
         return Copy(name, blobs[0], began, blobs[1], serves_up_to=self._newest_id)
 
     def _look_up(self, *names: Name) -> list[Row | None]:
-        """One query finds all that the job's threads came to want during the last."""
+        """One query finds all that the job's threads have come to want."""
         if missing := {name for name in names if name not in self._rows}:
             self._wanted.update(missing)
             with self._reading:
-                if wanted := [name for name in self._wanted.copy() if name not in self._rows]:
+                if not missing <= self._rows.keys():
+                    time.sleep(LINGER)
+                    wanted = [name for name in self._wanted.copy() if name not in self._rows]
                     rows = resources.look_up(*wanted, only_small=True)
                     self._rows.update({name: rows.get(name.key) for name in wanted})
                     self._wanted.difference_update(wanted)
