@@ -60,9 +60,11 @@ def run(part, database, rounds):
 
         product = start(Product)
         if part == "drain":
-            everyone = [product, *map(start, [CeleryThreads, Textbook] + [OtherRelease] * bool(OtherRelease.checkout))]
-            for _ in range(rounds):
+            releases = [product, start(OtherRelease)] if OtherRelease.checkout else [product]
+            everyone = [*releases, start(CeleryThreads), start(Textbook)]
+            for _ in range(2 * rounds):
                 yield from measures.draining(everyone)
+            yield from measures.draining(releases * rounds, subject="one")
         elif part == "peers":
             everyone = [product, textbook := start(Textbook), start(Webhook), start(VerifyOnly)]
             for _ in range(rounds):

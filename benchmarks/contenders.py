@@ -20,10 +20,10 @@ SECRET = "a signing secret for the benchmark"
 CONNECTIONS = 32
 
 
-def make_events(count):
+def make_events(count, subject=None):
     template, run = comapi.sample("message.delivered", times.now(), 1), uuid.uuid4().hex[:8]
     for number in range(count):
-        payload = {**template["payload"], "id": str(uuid.uuid4())}
+        payload = {**template["payload"], "id": subject or str(uuid.uuid4())}
         yield {**template, "eventId": f"{run}-{number:07}", "payload": payload}
 
 

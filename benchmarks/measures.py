@@ -43,12 +43,12 @@ def batches(product, textbook):
         yield f"batch of {size} ms", contender.name, seconds * 1000
 
 
-def draining(contenders):
+def draining(contenders, subject=None):
     for contender in contenders:
-        size = 150 if contender.name == "textbook" else 5000
+        size = 150 if contender.name == "textbook" else 2500 if subject else 5000
         contender.clear()
         for start in range(0, size, 500):
-            contender.post(list(make_events(min(500, size - start))))
+            contender.post(list(make_events(min(500, size - start), subject)))
         worker = contender.start_worker()
         wait_for(lambda c=contender, warm=size // 25: c.done() > warm)
         first, started = contender.done(), time.perf_counter()
@@ -56,7 +56,7 @@ def draining(contenders):
         last, seconds = contender.done(), time.perf_counter() - started
         worker.kill()
         assert last < size, "the backlog ran out"
-        yield "handled a second", contender.name, (last - first) / seconds
+        yield f"handled a second{', one subject' if subject else ''}", contender.name, (last - first) / seconds
 
 
 def idle_latency(product):
