@@ -4,7 +4,7 @@ import os
 import time
 
 import sqlalchemy as sa
-from app.handlers import on  # the path that every release has, for `--against`
+from app.handlers import on  # the path that the release before has too, for `--against`
 
 from app import db
 

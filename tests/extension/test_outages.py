@@ -173,6 +173,7 @@ def test_a_self_signed_redis_is_refused_by_name_until_allowed(lite, tls_port):
     lite.configure(REDIS_TLS_VERIFY=0)
     lite.start_worker()
     assert lite.handled(event(thing="1"))["state"] == "done"
+    assert "3 workers" in lite.run("rq", "info", REDIS_URL=f"{lite.env['REDIS_URL']}?ssl_cert_reqs=none").stdout
     lite.configure(REDIS_TLS_VERIFY=1)
     lite.spawn([*lite.receiver, "worker"])
     wait_for(lambda: "REDIS_TLS_VERIFY=0" in lite.log, 60)

@@ -12,13 +12,14 @@ def totals(stack):
 
 def test_a_large_replay_goes_oldest_first(stack, caplog):
     stack.start_worker()
-    stack.post([event(id=n, thing=str(n % 3)) for n in range(620)])
+    stack.post([event(id=n, thing=str(n % 20)) for n in range(620)])
     stack.settle(120)
     stack.sql("DELETE FROM effects")
     stack.cli("events", "replay", "--state", "done", "--yes")
     stack.settle(120)
-    for thing in range(3):
-        assert [int(s["key"]) for s in stack.effects() if int(s["key"]) % 3 == thing] == list(range(thing, 620, 3))
+    keys = [int(seen["key"]) for seen in stack.effects()]
+    for thing in range(20):
+        assert [key for key in keys if key % 20 == thing] == list(range(thing, 620, 20))
     assert "replay count=620 events=1..620" in caplog.messages
 
 
