@@ -101,6 +101,15 @@ def test_subscribe_prints_amiquss_secret_and_switches_a_webhook_back_on(lite):
     assert URL in outputs and hook["secret"] not in outputs
 
 
+def test_replacing_the_webhook_prints_a_new_secret_though_one_is_set(lite):
+    lite.cli("amiqus", "subscribe", URL)
+    lite.configure(AMIQUS_SECRET=(old := lite.api.state.subscriptions["amiqus"][0]["secret"]))
+    lite.cli("amiqus", "unsubscribe", URL, "--yes")
+    said = lite.cli("amiqus", "subscribe", URL).stdout
+    (hook,) = lite.api.state.subscriptions["amiqus"]
+    assert hook["secret"] != old and f"AMIQUS_SECRET={hook['secret']}" in said
+
+
 def test_subscribe_says_which_events_it_drops(lite):
     lite.cli("amiqus", "subscribe", URL, "--event", "client.deleted", "--event", "record.finished")
     said = lite.cli("amiqus", "subscribe", URL, "--event", "record.finished", "--event", "case.*").stdout
