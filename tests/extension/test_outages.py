@@ -143,7 +143,7 @@ def test_web_and_worker_outlive_postgresql(tmp_path, request):
 
 @pytest.fixture
 def tls_port(lite):
-    """Redis behind TLS with a self-signed certificate, as on Heroku. The embedded server has no TLS of its own."""
+    """Redis behind TLS with a self-signed certificate, as on Heroku. Not every server is built with TLS."""
     pem = lite.folder / "server.pem"
     make = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=redis", "-keyout", "-"]
     pem.write_bytes(subprocess.run(make, check=True, capture_output=True).stdout)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import resource
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -68,7 +69,7 @@ def test_a_worker_that_redis_refuses_does_not_count_and_recovers(lite, command):
 
 
 def test_a_redis_that_is_too_old_is_named(lite, request):
-    relay = Relay(lite.valkey.port, lambda data: data.replace(b"redis_version:7.", b"redis_version:5."))
+    relay = Relay(lite.valkey.port, lambda data: re.sub(rb"redis_version:\d", b"redis_version:5", data))
     request.addfinalizer(relay.close)
     lite.configure(REDIS_URL=f"redis://127.0.0.1:{relay.port}")
     lite.spawn([*lite.receiver, "worker"])

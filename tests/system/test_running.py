@@ -33,11 +33,16 @@ from tests.system.up import Up
 from webhook_receiver import SettingError
 from webhook_receiver.lib import http
 from webhook_receiver.lib.streams import MIB
+from webhook_receiver.standalone.services import valkey_server
 
 
 def started(request, *arguments, **options):
     request.addfinalizer((up := Up(*arguments, **options)).kill)
     return up.start()
+
+
+def is_redis(process):
+    return process.name() in ("redis-server", "valkey-server")
 
 
 def check_story(output):
@@ -80,12 +85,25 @@ def test_up_with_a_dotenv_and_handlers_of_ones_own(tmp_path, request):
     assert "Workers running: 1" in up.run("check").stdout
     assert "already running" in up.run("up", "--port", Up(tmp_path).port).stderr
 
-    valkey = next(process for process in up.family() if "valkey" in process.name())
-    valkey.kill()
+    next(filter(is_redis, up.family())).kill()
     wait_for(lambda: "starting it again" in up.output and "Workers running: 1" in up.run("check").stdout)
     up.stop(ctrl_c=False)
     up.start()
     assert password in (folder / "instance/secrets.env").read_text()
+    up.stop()
+
+
+@pytest.mark.parametrize(("version", "is_used"), [("6.2.0", True), ("10.0.1", True), ("6.0.16", False), ("", False)])
+def test_up_prefers_an_installed_server_that_rq_can_use(tmp_path, request, version, is_used):
+    installed = tmp_path / "redis-server"
+    installed.write_text(
+        f'#!/bin/sh\n[ "$1" = --version ] && echo "Redis server v={version} sha=0:0" && exit\n'
+        f': > "$0.used"\nexec {shlex.quote(valkey_server())} "$@"\n'
+    )
+    installed.chmod(0o755)
+    up = started(request, tmp_path, "--demo", PATH=f"{BIN}:{tmp_path}")
+    assert (tmp_path / "redis-server.used").exists() == is_used
+    assert "Workers running: 1" in up.run("check").stdout
     up.stop()
 
 
@@ -208,7 +226,7 @@ def test_ctrl_c_during_the_tests_leaves_nothing_running(tmp_path):
     run = Server([sys.executable, "-m", *command], cwd=tmp_path, env=env, preexec_fn=as_in_a_terminal).start()
     wait_for(lambda: len(list(tmp_path.glob("ready-*"))) == (2 if postgres_folder() else 1), 120)
     family = run.family()
-    assert any("valkey" in process.name() for process in family)
+    assert any(map(is_redis, family))
     for _ in range(3):  # an impatient person cuts the clearing-up short
         with suppress(ProcessLookupError):
             os.killpg(run.process.pid, signal.SIGINT)

@@ -40,7 +40,7 @@ Try next, in another terminal:
 def up(info: ScriptInfo, port: int | None, reload: bool) -> None:
     """Migrate, then run gunicorn and a worker on loopback until Ctrl-C.
 
-    Uses SQLite and an embedded Valkey, unless DATABASE_URL and REDIS_URL are set.
+    Uses SQLite and a Redis server of its own, unless DATABASE_URL and REDIS_URL are set.
     The demo alone listens on every address, and only where DYNO and PORT are set.
     """
     load_dotenv()

@@ -13,6 +13,8 @@ from webhook_receiver.config import Settings, settings
 from webhook_receiver.context import once_per_app
 from webhook_receiver.lib import logs
 
+OLDEST_REDIS = (6, 2)  # RQ's limit
+
 
 class _RecentFailure(RedisError):
     pass

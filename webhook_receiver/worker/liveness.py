@@ -16,7 +16,7 @@ from webhook_receiver.config import Source, settings
 from webhook_receiver.lib import times
 from webhook_receiver.store.database import single_statement
 from webhook_receiver.store.dispatch import front, queue, queue_name
-from webhook_receiver.store.redis import redis, unless_redis_is_down
+from webhook_receiver.store.redis import OLDEST_REDIS, redis, unless_redis_is_down
 from webhook_receiver.store.waits import pace
 from webhook_receiver.tables import events
 
@@ -77,7 +77,7 @@ def _overdue(source: Source) -> int | None:
 
 def try_a_job(connection: Redis) -> None:
     """Put one through RQ, to raise RedisError for any command that the server lacks or refuses."""
-    if (version := get_version(connection)) < (6, 2):
+    if (version := get_version(connection)) < OLDEST_REDIS:
         raise RedisError(f"it is version {'.'.join(map(str, version))}, and RQ needs 6.2 or newer")
     trial, errors = queue(f"check-{uuid.uuid4().hex}", connection), list[BaseException]()
     try:
