@@ -11,16 +11,18 @@ from datetime import UTC, datetime, timedelta
 
 import psutil
 import pytest
+import sqlalchemy as sa
 from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.handlers import event
 from tests.support.servers import wait_for
+from webhook_receiver import tables
 from webhook_receiver.lib import strict_json, times
 from webhook_receiver.lib.batcher import Batcher
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.recovery.backfill import backfill
-from webhook_receiver.store import rejections
+from webhook_receiver.store import intake, rejections
 
 
 def tally(accepted=0, duplicates=0, rejected=0):
@@ -246,7 +248,25 @@ def test_unsigned_posts_past_the_rate_are_counted_but_not_kept(lite):
     assert lite.sql("SELECT sum(value) FROM counts WHERE label = 'missing_signature'") == [(12,)]
 
 
+def test_refusals_that_share_a_commit_share_one_insert(stack, monkeypatch):
+    """Signed events wait for that commit, and in a flood each statement is slow."""
+    group, statements = [], []
+    monkeypatch.setattr(intake, "save", lambda verdict: group.append(verdict) or [])
+    for body in "a", "b", "a", "c", "a":
+        stack.client.post("/webhooks/acme", data=body)
+    with stack.app.app_context(), stack.db.engine.begin() as connection:
+        sa.event.listen(connection, "before_cursor_execute", lambda _, __, sql, *___: statements.append(sql))
+        for _ in range(2):
+            rejections.keep(connection, group)
+        kept = {row.body: row for row in connection.execute(sa.select(tables.rejections))}
+    assert {body: row.seen for body, row in kept.items()} == {b"a": 6, b"b": 2, b"c": 2}
+    assert [kept[b"a"].received_at, kept[b"a"].last_at] == [each.delivery.received_at for each in group[::4]]
+    assert sum(sql.startswith("INSERT") for sql in statements) == 2
+
+
 def test_signed_posts_get_through_a_flood(stack):
+    with (stack.folder / "gunicorn.conf.py").open("a") as config:  # as _patient_inbox does in this process
+        config.write(f"from webhook_receiver.store import intake\nintake.PATIENCE = {intake.PATIENCE}\n")
     stack.start_web()
 
     def post(number):

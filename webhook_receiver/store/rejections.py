@@ -7,6 +7,8 @@ are limited in rate, number and bytes, and push out only each other.
 import json
 from collections.abc import Sequence
 from datetime import datetime
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import sqlalchemy as sa
@@ -43,8 +45,10 @@ def keep(connection: sa.Connection, verdicts: list[Verdict]) -> None:
         if verdict.delivery and verdict.keep
         for reason in dict.fromkeys(refusal.reason for refusal in verdict.refusals)
     ]
-    for row in sorted(rows, key=lambda row: row["fingerprint"]):  # one lock order for all processes
-        bulk.insert(connection, rejections, [row], _counting_repeats)
+    rows.sort(key=itemgetter("fingerprint"))  # one lock order for all processes
+    repeats = [list(same) for _, same in groupby(rows, itemgetter("fingerprint"))]
+    merged = [same[0] | {"seen": len(same), "last_at": same[-1]["last_at"]} for same in repeats]
+    bulk.insert(connection, rejections, merged, _counting_repeats)
     if not all(row["signed"] for row in rows):
         _trim_unsigned(connection)
 
@@ -108,7 +112,6 @@ def _row(delivery: Delivery, signed: bool, refusals: list[Refusal]) -> dict[str,
         "detail": refusals[0].detail + more,
         "signed": signed,
         "size": len(json.dumps(delivery.headers)) + len(delivery.url) + (len(delivery.body) if whole else 0),
-        "seen": 1,
         "received_at": delivery.received_at,
         "last_at": delivery.received_at,
         "headers": delivery.headers,
