@@ -10,7 +10,7 @@ from werkzeug.serving import make_server
 
 from app import create_app, providers
 from tests.support.handlers import act
-from tests.support.servers import Server, wait_for
+from tests.support.servers import Server, wait_for_zero
 from tests.support.stack import ROOT, Stack
 from webhook_receiver import handlers, on
 from webhook_receiver.store import dispatch, redis
@@ -62,11 +62,11 @@ class InlineStack(AppStack):
                     due = dispatch.front(connection, source, 1000)
                 for ids in dispatch.batches(due):
                     job.run(ids)
-            return not self.count("events", "state = 'pending'")
+            return self.pending()
 
         with self.app.app_context(), patch.object(handlers, "_registered", []):
             on("*", "*")(act)
-            wait_for(lambda: any(work() for _ in range(20)))
+            wait_for_zero(work)
 
 
 with_real_processes = pytest.mark.parametrize("stack_class", [AppStack], ids=["real"])

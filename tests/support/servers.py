@@ -38,6 +38,12 @@ def wait_for(condition, seconds=30):
     return value
 
 
+def wait_for_zero(count, seconds=30):
+    """The limit is on a standstill and not on the whole, which takes longer on a slow machine."""
+    while left := count():
+        wait_for(lambda: count() < left, seconds)
+
+
 class Server:
     """A command that can be started, signalled along with its descendants, and started again."""
 

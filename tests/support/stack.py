@@ -14,7 +14,7 @@ import sqlalchemy as sa
 
 from tests.support import site
 from tests.support.providers import MADE_UP
-from tests.support.servers import Server, Valkey, free_port, wait_for
+from tests.support.servers import Server, Valkey, free_port, wait_for, wait_for_zero
 from webhook_receiver import Provider, rates, sandbox
 from webhook_receiver.lib import http, times
 from webhook_receiver.store import database, events
@@ -267,7 +267,10 @@ class Stack:
             return list(filter(None, map(events.detail, sorted(row.id for row in rows))))  # None if since pruned
 
     def settle(self, seconds=40):
-        wait_for(lambda: not self.count("events", "state = 'pending'"), seconds)
+        wait_for_zero(self.pending, seconds)
+
+    def pending(self):
+        return self.count("events", "state = 'pending'")
 
     def effects(self):
         """What the committed handlers saw, in the order they ran."""

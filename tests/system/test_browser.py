@@ -132,10 +132,11 @@ def test_the_live_refresh_keeps_scroll_positions_and_focus(tmp_path, request, br
     send(page, "Send", lines=list(range(200)))
     expect(page.locator("#wait")).to_contain_text("Waiting for a retry")
     (box := page.locator("#payload pre")).focus()
-    box.evaluate("box => { box.scrollTop = 300; scrollTo(0, 500); box.dataset.old = 1 }")
+    find = "const box = document.querySelector('#payload pre');"  # in the same script, or a refresh may come between
+    page.evaluate(f"() => {{ {find} box.scrollTop = 300; scrollTo(0, 500); box.dataset.old = 1 }}")
     expect(box).not_to_have_attribute("data-old", "1")  # it has been refreshed
     expect(box).to_be_focused()
-    assert box.evaluate("box => [box.scrollTop, scrollY >= 500]") == [300, True]
+    assert page.evaluate(f"() => {{ {find} return [box.scrollTop, scrollY >= 500] }}") == [300, True]
 
 
 def test_diagnose_a_refusal_and_recover_it(demo, page):
