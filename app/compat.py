@@ -17,12 +17,13 @@ APP, NEW = Path(__file__).parent, "webhook_receiver"
 # An old module, and those that now hold its names. Any other has the same path under the extension.
 MOVED = {
     "app.providers.base": [f"{NEW}.contract.provider", NEW, f"{NEW}.contract.scheme", f"{NEW}.contract.bodies"],
-    "app.providers.api": [f"{NEW}.api"],
+    "app.providers.api": [f"{NEW}.fetching.api"],
     "app.providers.sources": [f"{NEW}.sources"],
     "app.cli": [f"{NEW}.cli", "app.__main__"],
     "app.cli.providers": [],
     "app.cli.providers.account": [f"{NEW}.commands.account"],
     "app.cli.providers.subscribing": [f"{NEW}.commands.subscribing"],
+    "app.rates": [f"{NEW}.store.rates"],
     "app.local": [f"{NEW}.lib.local"],
     "app.web.gunicorn_settings": ["app.gunicorn_settings"],
     "app.worker.dispatch": [f"{NEW}.store.dispatch"],

@@ -11,15 +11,15 @@ from datetime import datetime
 from flask import Response
 from werkzeug.exceptions import HTTPException
 
+from webhook_receiver import wire
 from webhook_receiver.config import Source
 from webhook_receiver.contract.provider import Provider
-from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import times
 from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.lib.strict_json import Unreadable
 from webhook_receiver.store import intake
 from webhook_receiver.store.verdict import Verdict
-from webhook_receiver.web import wire
+from webhook_receiver.values import Delivery, Refusal
 
 MAX_AHEAD = 300  # seconds
 

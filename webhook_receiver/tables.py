@@ -124,7 +124,7 @@ event_resources = _Table(
     sa.Column("position", sa.Integer, nullable=False),  # -1 for one that is only mentioned
 )
 
-rejections = _Table(
+refusals = _Table(
     "rejections",
     _metadata,
     sa.Column("id", BigId, primary_key=True),

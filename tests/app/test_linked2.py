@@ -12,7 +12,7 @@ from tests.support.stack import PASSWORD, secret_of
 from webhook_receiver import SettingError, sandbox
 from webhook_receiver.lib import text, times
 from webhook_receiver.lib.env import read_file
-from webhook_receiver.tables import events, rejections
+from webhook_receiver.tables import events, refusals
 
 
 def digest(key, body):
@@ -58,7 +58,7 @@ def test_a_refusal_that_was_resent_since_is_a_duplicate_when_retried(stack):
     assert stack.post({"v": 1}, "linked2", headers={"X-shop-customerIdentfier": "theirs"}).status_code == 404
     stack.configure(LINKED2_CUSTOMER="theirs")
     assert stack.post({"v": 1}, "linked2").json["accepted"] == 1
-    for table, hours in ((rejections, 2), (events, 1)):
+    for table, hours in ((refusals, 2), (events, 1)):
         stack.sql(sa.update(table).values(received_at=times.now() - timedelta(hours=hours)))
     assert "0 accepted, 1 already stored" in stack.cli("rejections", "retry", "--all").stdout
 

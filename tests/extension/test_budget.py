@@ -10,8 +10,9 @@ import sqlalchemy as sa
 from tests.support.api import Api
 from tests.support.handlers import event
 from tests.support.servers import wait_for
-from webhook_receiver import handlers, on, rates
+from webhook_receiver import handlers, on
 from webhook_receiver.lib import times
+from webhook_receiver.store import rates
 from webhook_receiver.tables import events
 
 HANDLERS = """

@@ -18,7 +18,7 @@ from tests.support.servers import wait_for
 from tests.support.site import db
 from tests.support.stack import TOKEN
 from webhook_receiver import tables
-from webhook_receiver.api import _seconds
+from webhook_receiver.fetching.api import _seconds
 from webhook_receiver.lib import http, times
 from webhook_receiver.lib.memory import Spool
 from webhook_receiver.lib.streams import MIB

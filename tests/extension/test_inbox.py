@@ -22,7 +22,7 @@ from webhook_receiver.lib import strict_json, times
 from webhook_receiver.lib.batcher import Batcher
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.recovery.backfill import backfill
-from webhook_receiver.store import intake, rejections
+from webhook_receiver.store import intake, refusals
 
 
 def tally(accepted=0, duplicates=0, rejected=0):
@@ -228,7 +228,7 @@ def test_a_repeated_refusal_is_only_counted(stack):
 def test_unsigned_floods_are_capped_and_push_out_nothing_signed(stack, monkeypatch):
     stack.post(event(at="2020-01-01T00:00:00Z"))
     with monkeypatch.context() as patch:
-        patch.setattr(rejections, "may_keep_unsigned", lambda delivery: True)  # as a slower flood would be
+        patch.setattr(refusals, "may_keep_unsigned", lambda delivery: True)  # as a slower flood would be
         for number in range(520):
             stack.client.post("/webhooks/acme", data=str(number))
         stack.post(event())  # waits for the writes before it
@@ -257,8 +257,8 @@ def test_refusals_that_share_a_commit_share_one_insert(stack, monkeypatch):
     with stack.app.app_context(), stack.db.engine.begin() as connection:
         sa.event.listen(connection, "before_cursor_execute", lambda _, __, sql, *___: statements.append(sql))
         for _ in range(2):
-            rejections.keep(connection, group)
-        kept = {row.body: row for row in connection.execute(sa.select(tables.rejections))}
+            refusals.keep(connection, group)
+        kept = {row.body: row for row in connection.execute(sa.select(tables.refusals))}
     assert {body: row.seen for body, row in kept.items()} == {b"a": 6, b"b": 2, b"c": 2}
     assert [kept[b"a"].received_at, kept[b"a"].last_at] == [each.delivery.received_at for each in group[::4]]
     assert sum(sql.startswith("INSERT") for sql in statements) == 2

@@ -11,7 +11,7 @@ from tests.support.servers import wait_for
 from tests.support.stack import PASSWORD, TOKEN, secret_of
 from webhook_receiver.contract.scheme import signature
 from webhook_receiver.lib import times
-from webhook_receiver.tables import rejections
+from webhook_receiver.tables import refusals
 
 SECRET = secret_of("acmedefault")
 BODY = b'{"id":"1","url":"a/b"}'
@@ -72,7 +72,7 @@ def test_after_the_secret_is_fixed_a_retry_brings_in_the_real_ones_only(stack):
     refuse(stack, batch, sign("the real secret", batch))
     refuse(stack, batch, sign("a forger's", batch))
     refuse(stack, batch, {})
-    stack.sql(sa.update(rejections).values(received_at=arrived))
+    stack.sql(sa.update(refusals).values(received_at=arrived))
     assert (stack.cli("rejections", "retry", "--all", "--ignore-age").exit_code, stack.events()) == (1, [])
 
     stack.configure(ACME_SECRET="the real secret")

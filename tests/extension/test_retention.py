@@ -8,14 +8,14 @@ from tests.support.servers import wait_for
 from tests.support.site import db
 from webhook_receiver.lib import times
 from webhook_receiver.store import counts
-from webhook_receiver.tables import events, rejections, resources
+from webhook_receiver.tables import events, refusals, resources
 from webhook_receiver.worker import retention
 
 
 def make_old(stack):
     old = times.now() - timedelta(days=31)
     stack.sql(sa.update(events).values(received_at=old, fresh_after=old))
-    stack.sql(sa.update(rejections).values(last_at=old))
+    stack.sql(sa.update(refusals).values(last_at=old))
     stack.sql(sa.update(resources).values(touched_at=old))
 
 

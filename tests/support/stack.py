@@ -15,9 +15,9 @@ import sqlalchemy as sa
 from tests.support import site
 from tests.support.providers import MADE_UP
 from tests.support.servers import Server, Valkey, free_port, wait_for, wait_for_zero
-from webhook_receiver import Provider, rates, sandbox
+from webhook_receiver import Provider, sandbox
 from webhook_receiver.lib import http, times
-from webhook_receiver.store import database, events
+from webhook_receiver.store import database, events, rates
 
 ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent

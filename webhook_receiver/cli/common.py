@@ -14,10 +14,10 @@ import click
 import sqlalchemy as sa
 from flask.cli import ScriptInfo, with_appcontext
 
-from webhook_receiver.api import ApiError
 from webhook_receiver.config import Source, settings
 from webhook_receiver.context import KEY, current
 from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.fetching.api import ApiError
 from webhook_receiver.lib import local, times
 from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.lib.strict_json import dig_text

@@ -7,7 +7,7 @@ from webhook_receiver.cli.common import say, with_app
 from webhook_receiver.lib.text import plural
 from webhook_receiver.recovery import diagnosis
 from webhook_receiver.recovery.retry import retry_each
-from webhook_receiver.store import rejections
+from webhook_receiver.store import refusals
 from webhook_receiver.tables import Row
 
 group = click.Group("refusals", help="See why deliveries were refused, and try them again.")
@@ -19,7 +19,7 @@ group = click.Group("refusals", help="See why deliveries were refused, and try t
 @with_app
 def list_refusals(limit: int, as_json: bool) -> None:
     """List refused deliveries, newest first."""
-    rows = [_summary(row) for row in rejections.recent(limit)]
+    rows = [_summary(row) for row in refusals.recent(limit)]
     if not as_json:
         common.print_table(rows, "Nothing has been refused.")
     for row in rows if as_json else ():
@@ -75,14 +75,14 @@ def dismiss(ids: tuple[int, ...], unsigned: bool, yes: bool) -> None:
     """Delete refusals that are junk. They can then no longer be retried."""
     if bool(ids) == unsigned:
         raise click.UsageError("Name some refusals, or give --unsigned.")
-    chosen = [_get(id).id for id in dict.fromkeys(ids)] or rejections.unsigned()
+    chosen = [_get(id).id for id in dict.fromkeys(ids)] or refusals.unsigned()
     if chosen and not yes:
         click.confirm(f"Dismiss {plural(len(chosen), 'refusal')}?", abort=True)
-    say(f"Dismissed {plural(rejections.dismiss(chosen), 'refusal')}.")
+    say(f"Dismissed {plural(refusals.dismiss(chosen), 'refusal')}.")
 
 
 def _get(id: int) -> Row:
-    if not (rejection := rejections.get(id)):
+    if not (rejection := refusals.get(id)):
         raise click.ClickException(f"There is no refusal {id}.")
     return rejection
 

@@ -8,16 +8,15 @@ from urllib.parse import urlencode
 
 import click
 
-from webhook_receiver import rates
-from webhook_receiver.api import Api, ApiError, url_of
 from webhook_receiver.cli.common import hook_url, one_line, say, source_name
 from webhook_receiver.config import settings
 from webhook_receiver.contract.provider import Provider
-from webhook_receiver.contract.values import Json
+from webhook_receiver.fetching.api import Api, ApiError, url_of
 from webhook_receiver.lib.env import Env
 from webhook_receiver.recovery.backfill import backfill
 from webhook_receiver.sources import load_source, prefix_of
-from webhook_receiver.store import redis
+from webhook_receiver.store import rates, redis
+from webhook_receiver.values import Json
 
 dry_run_option = click.option("--dry-run", is_flag=True, help="Print what would change, and change nothing.")
 

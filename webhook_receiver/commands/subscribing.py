@@ -8,8 +8,8 @@ import click
 
 from webhook_receiver.cli import common
 from webhook_receiver.commands.account import Account, events_option
-from webhook_receiver.contract.values import Json
 from webhook_receiver.lib.text import plural
+from webhook_receiver.values import Json
 
 
 class Step(NamedTuple):

@@ -4,8 +4,8 @@ import json
 from itertools import islice
 from typing import Any
 
-from webhook_receiver.contract.values import Refusal
 from webhook_receiver.lib import strict_json
+from webhook_receiver.values import Refusal
 
 MAX_BATCH = 5000
 

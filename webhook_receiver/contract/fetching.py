@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 from webhook_receiver.config import Source
-from webhook_receiver.contract.values import Json, Ref
 from webhook_receiver.lib.text import words
+from webhook_receiver.values import Json, Ref
 
 
 class Resources(Protocol):

@@ -17,8 +17,8 @@ from webhook_receiver.contract.bodies import Bodies
 from webhook_receiver.contract.fetching import Fetching
 from webhook_receiver.contract.routes import Routes
 from webhook_receiver.contract.sending import Sending
-from webhook_receiver.contract.values import Delivery, Incoming
 from webhook_receiver.lib.env import Env
+from webhook_receiver.values import Delivery, Incoming
 
 
 class Provider(Bodies, Routes, Fetching, Sending):

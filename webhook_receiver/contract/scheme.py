@@ -4,8 +4,8 @@ import base64
 import hmac
 
 from webhook_receiver.config import Source
-from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib.text import encode
+from webhook_receiver.values import Delivery, Refusal
 
 
 class Scheme:

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from webhook_receiver.config import Source
 from webhook_receiver.contract.scheme import Scheme
-from webhook_receiver.contract.values import Json
+from webhook_receiver.values import Json
 
 
 class Sending(Scheme):

@@ -13,12 +13,12 @@ from itsdangerous import BadData, URLSafeTimedSerializer
 from limits import RateLimitItemPerDay, RateLimitItemPerMinute
 from werkzeug.exceptions import TooManyRequests
 
-from webhook_receiver import rates
 from webhook_receiver.config import Settings, settings
 from webhook_receiver.dashboard.rendering import page
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.lib.text import digest, encode
+from webhook_receiver.store import rates
 
 bp = Blueprint("auth", __name__)
 csrf = CSRFProtect()

@@ -9,7 +9,7 @@ from webhook_receiver.dashboard.rendering import page
 from webhook_receiver.lib.text import plural
 from webhook_receiver.recovery import diagnosis
 from webhook_receiver.recovery import retry as recovery
-from webhook_receiver.store import rejections
+from webhook_receiver.store import refusals
 from webhook_receiver.store.events import MAX_ID
 
 bp = Blueprint("refusals", __name__, url_prefix="/refusals")
@@ -18,13 +18,13 @@ GONE = "That refusal is no longer kept. It may have been brought in by a retry."
 
 @bp.get("")
 def index() -> ResponseReturnValue:
-    rows = rejections.recent(PAGE + 1, min(max(request.args.get("before", 0, int), 0), MAX_ID))
+    rows = refusals.recent(PAGE + 1, min(max(request.args.get("before", 0, int), 0), MAX_ID))
     return page("dashboard/refusals.html", rows=rows[:PAGE], more=len(rows) > PAGE)
 
 
 @bp.get(f"/{ID}")
 def show(id: int) -> ResponseReturnValue:
-    rejection = rejections.get(id) or abort(404, GONE)
+    rejection = refusals.get(id) or abort(404, GONE)
     headers, body = diagnosis.safe_to_show(rejection)
     findings = diagnosis.diagnose(rejection)
     shown = {"findings": findings, "checked": diagnosis.what_was_checked(rejection), "headers": headers, "body": body}
@@ -33,12 +33,12 @@ def show(id: int) -> ResponseReturnValue:
 
 @bp.post(f"/{ID}/retry")
 def retry(id: int) -> ResponseReturnValue:
-    rejection = rejections.get(id) or abort(404, GONE)
+    rejection = refusals.get(id) or abort(404, GONE)
     admitted, outcome = recovery.retry(rejection, ignore_age="ignore_age" in request.form)
     flash(outcome, "ok" if admitted else "warning")
     if admitted:
         return redirect(url_for("dashboard.events.index", provider=rejection.provider))
-    return redirect(url_for(".show", id=id) if rejections.get(id) else url_for(".index"))
+    return redirect(url_for(".show", id=id) if refusals.get(id) else url_for(".index"))
 
 
 @bp.post("/retry")
@@ -58,6 +58,6 @@ def retry_all() -> ResponseReturnValue:
 def dismiss(id: int | None = None) -> ResponseReturnValue:
     """One, or all the unsigned ones that were on show."""
     newest = request.form.get("newest", 0, int)
-    count = rejections.dismiss([id] if id else [each for each in rejections.unsigned() if each <= newest])
+    count = refusals.dismiss([id] if id else [each for each in refusals.unsigned() if each <= newest])
     flash(f"Dismissed {plural(count, 'refusal')}.", "ok")
     return redirect(url_for(".index"))

@@ -13,11 +13,11 @@ from webhook_receiver.config import Source, settings
 from webhook_receiver.context import current
 from webhook_receiver.contract.provider import Provider, provider_of
 from webhook_receiver.contract.routes import find_source
-from webhook_receiver.contract.values import Delivery
 from webhook_receiver.lib import times
 from webhook_receiver.lib.text import as_text, digest, encode
 from webhook_receiver.sandbox import sender
-from webhook_receiver.store import events, rejections
+from webhook_receiver.store import events, refusals
+from webhook_receiver.values import Delivery
 
 bp = Blueprint("demo", __name__, template_folder="templates")
 guide = Blueprint("guide", __name__, template_folder="templates")
@@ -76,7 +76,7 @@ def send() -> ResponseReturnValue:
     for event, _bytes in inbox.judge(provider_of(source), delivery).events:
         for row in events.page(events.Filter(provider=source.provider, find=event.key), 1):
             return redirect(url_for("dashboard.events.show", id=row.id))
-    refused = rejections.recent(1)
+    refused = refusals.recent(1)
     return redirect(url_for("dashboard.refusals.show", id=refused[0].id) if refused else url_for(".form"))
 
 

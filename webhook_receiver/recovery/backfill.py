@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 from webhook_receiver.config import Source, settings
 from webhook_receiver.contract.provider import provider_of
-from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import times
 from webhook_receiver.lib.batcher import batched
 from webhook_receiver.store import intake
 from webhook_receiver.store.verdict import Verdict
+from webhook_receiver.values import Delivery, Refusal
 
 BATCH = 100  # events in one commit
 

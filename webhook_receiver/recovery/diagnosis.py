@@ -16,14 +16,14 @@ from webhook_receiver.config import Source, settings
 from webhook_receiver.context import current, once_per_app
 from webhook_receiver.contract.provider import Provider, provider_of
 from webhook_receiver.contract.scheme import matches
-from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import strict_json
 from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.lib.text import as_text, clip, encode
 from webhook_receiver.recovery.retry import as_delivered, if_over_https
-from webhook_receiver.store import events, rejections
+from webhook_receiver.store import events, refusals
 from webhook_receiver.store.verdict import evidence, safe_headers, secret_hint
 from webhook_receiver.tables import Row
+from webhook_receiver.values import Delivery, Refusal
 
 ADVICE = {
     "stale": "If the event is recent, this server's clock or the sender's is off by that much. Otherwise it is "
@@ -101,7 +101,7 @@ def refusing() -> dict[Source, str | None]:
     found: dict[Source, str | None] = {}
     for source in settings().sources.values():
         last = events.latest(source)
-        if not (ids := rejections.mismatches(source, last.received_at if last else None)):
+        if not (ids := refusals.mismatches(source, last.received_at if last else None)):
             continue
         if not (event := last and events.get(last.id)):
             found[source] = "It has never accepted one"
@@ -119,7 +119,7 @@ def _near_misses() -> Callable[[int], bool]:
     @functools.lru_cache(100)  # the overview asks every two seconds
     @sealed()
     def is_near_miss(id: int) -> bool:
-        if not (delivery := (rejection := rejections.get(id)) and as_delivered(rejection)):
+        if not (delivery := (rejection := refusals.get(id)) and as_delivered(rejection)):
             return False
         provider = provider_of(delivery.source)
         return bool(if_over_https(delivery) or (_is_usual(provider) and _wrong_signing(provider, delivery)))

@@ -18,16 +18,16 @@ import sqlalchemy as sa
 from webhook_receiver import tables
 from webhook_receiver.config import Source
 from webhook_receiver.contract.provider import provider_of
-from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.batcher import batched
 from webhook_receiver.lib.text import as_text
-from webhook_receiver.store import naming, rejections, replay, resources, states
+from webhook_receiver.store import naming, refusals, replay, resources, states
 from webhook_receiver.store.database import engine, transaction
 from webhook_receiver.store.events import Filter
 from webhook_receiver.store.naming import Naming
 from webhook_receiver.store.resources import Name
 from webhook_receiver.tables import DISCARDED, Row, events
+from webhook_receiver.values import Delivery, Refusal
 
 
 class Refused(NamedTuple):
@@ -102,7 +102,7 @@ def erase(found: Findings, type: str | None) -> None:
             states.discard(connection, Filter(ids=some).conditions())
         for refusal in found.refusals:
             body = provider_of(found.source).unparse(refusal.others) if refusal.others else None
-            rejections.redact(connection, refusal.id, body, refusal.signed)
+            refusals.redact(connection, refusal.id, body, refusal.signed)
         resources.erase(connection, found.names)
     # Neither its id nor the text, which may be a phone number or an email address.
     tally = {"resources": len(found.names), "events": len(found.events), "refusals": len(found.refusals)}
@@ -136,9 +136,9 @@ def _rows(source: Source, key: sa.ColumnElement[Any], *more: sa.ColumnElement[An
 
 
 def _refusals(source: Source) -> Iterator[Row]:
-    for summary in rejections.recent(None):
+    for summary in refusals.recent(None):
         ours = (summary.provider, summary.source) == (source.provider, source.name)
-        if ours and (row := rejections.get(summary.id)) and row.body is not None:
+        if ours and (row := refusals.get(summary.id)) and row.body is not None:
             yield row
 
 

@@ -9,11 +9,11 @@ from werkzeug.exceptions import HTTPException
 from webhook_receiver import inbox
 from webhook_receiver.config import settings
 from webhook_receiver.contract.provider import provider_of
-from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.secrecy import sealed
-from webhook_receiver.store import intake, rejections
+from webhook_receiver.store import intake, refusals
 from webhook_receiver.tables import Row
+from webhook_receiver.values import Delivery, Refusal
 
 
 def as_delivered(rejection: Row) -> Delivery | None:
@@ -43,7 +43,7 @@ def retry(rejection: Row, ignore_age: bool = False) -> tuple[bool, str]:
     try:
         verdict = inbox.judge(provider_of(delivery.source), delivery, not ignore_age, verified)
     except HTTPException:  # such as a challenge, which only its sender could have been answered
-        rejections.forget([rejection.id])
+        refusals.forget([rejection.id])
         return True, "It holds no events."
     if not verdict.verified:
         return False, f"Still refused: {verdict.refusals[0].detail}"
@@ -54,7 +54,7 @@ def retry(rejection: Row, ignore_age: bool = False) -> tuple[bool, str]:
     stays = same_fault or (rejection.redacted and bool(verdict.refusals))  # a copy of it could not be verified
     ids = intake.save(replace(verdict, keep=not stays))  # another fault is kept as a new refusal
     if not stays:
-        rejections.forget([rejection.id])
+        refusals.forget([rejection.id])
     if verdict.events:
         logs.info("admit", source=delivery.source, refusal=rejection.id, count=len(ids), events=logs.span_of(ids))
     report = [f"{len(ids)} accepted, {len(verdict.events) - len(ids)} already stored."] if verdict.events else []
@@ -64,6 +64,6 @@ def retry(rejection: Row, ignore_age: bool = False) -> tuple[bool, str]:
 
 def retry_each(ids: Sequence[int] = (), ignore_age: bool = False) -> Iterator[tuple[int, bool, str]]:
     """Retry these refusals or, with none named, all that are kept, oldest first. Yields each id with its result."""
-    for id in ids or [row.id for row in reversed(rejections.recent(None))]:
-        if rejection := rejections.get(id):  # one at a time, since a body can be 10 MiB
+    for id in ids or [row.id for row in reversed(refusals.recent(None))]:
+        if rejection := refusals.get(id):  # one at a time, since a body can be 10 MiB
             yield id, *retry(rejection, ignore_age)

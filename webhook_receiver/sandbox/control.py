@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 from flask import Blueprint, abort, current_app, request
 from flask.typing import ResponseReturnValue
 
-from webhook_receiver.contract.values import Json
 from webhook_receiver.lib.text import encode
+from webhook_receiver.values import Json
 
 bp = Blueprint("control", __name__)
 T = TypeVar("T")

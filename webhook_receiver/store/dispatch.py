@@ -15,11 +15,10 @@ from rq.job import Job
 from rq.queue import EnqueueData
 from rq.serializers import JSONSerializer
 
-from webhook_receiver import rates
 from webhook_receiver.config import Source, settings
 from webhook_receiver.context import current
 from webhook_receiver.lib.streams import MIB
-from webhook_receiver.store import line
+from webhook_receiver.store import line, rates
 from webhook_receiver.store.database import single_statement
 from webhook_receiver.store.redis import redis, unless_redis_is_down
 from webhook_receiver.store.states import INTERRUPTED

@@ -15,17 +15,17 @@ from typing import Any
 import sqlalchemy as sa
 
 from webhook_receiver.context import current, once_per_app
-from webhook_receiver.contract.values import Incoming
 from webhook_receiver.lib import times
 from webhook_receiver.lib.batcher import Batcher
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import digest, short
-from webhook_receiver.store import bulk, counts, rejections, resources, states
+from webhook_receiver.store import bulk, counts, refusals, resources, states
 from webhook_receiver.store.counts import Count
 from webhook_receiver.store.database import describe, inbox_engine, limit_waits, wait_for_lock
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.store.verdict import Verdict, evidence, safe_headers
 from webhook_receiver.tables import DISCARDED, events
+from webhook_receiver.values import Incoming
 
 PATIENCE = 4  # seconds; the least patient senders wait 5
 
@@ -52,7 +52,7 @@ def save(verdict: Verdict) -> list[int]:
         except Unavailable:
             _writers().unstored_bytes = min(len(verdict.delivery.body), MIB)
             raise
-    if verdict.delivery and not rejections.may_keep_unsigned(verdict.delivery):
+    if verdict.delivery and not refusals.may_keep_unsigned(verdict.delivery):
         _submit(replace(verdict, delivery=replace(verdict.delivery, body=b"", headers={}), keep=False))
     else:
         wait([_submit(verdict)], 0.25)  # a stranger gets the same refusal whatever state the database is in
@@ -89,7 +89,7 @@ def _write(group: list[Verdict]) -> list[list[int]]:
         new: dict[str, int] = {row.digest: row.id for row in bulk.insert(connection, events, wanted, _unless_duplicate)}
         # Of several equal events in one group, the first is the new one.
         ids = [[new.pop(row["digest"]) for row in own if row["digest"] in new] for own in rows]
-        rejections.keep(connection, group)
+        refusals.keep(connection, group)
         resources.save(connection, [], [each for verdict in group for each in _tombstones(verdict)])
         counts.add(connection, _tally(group, ids))
         connection.commit()

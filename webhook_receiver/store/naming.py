@@ -6,11 +6,11 @@ from typing import Any
 from webhook_receiver.config import Source, settings
 from webhook_receiver.context import current
 from webhook_receiver.contract.provider import Provider, provider_of
-from webhook_receiver.contract.values import Delivery, Json, Ref
 from webhook_receiver.lib import times
 from webhook_receiver.store import resources
 from webhook_receiver.store.resources import Name
 from webhook_receiver.tables import Row
+from webhook_receiver.values import Delivery, Json, Ref
 
 
 class Naming:

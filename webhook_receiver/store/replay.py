@@ -10,13 +10,13 @@ import sqlalchemy as sa
 
 from webhook_receiver.config import settings
 from webhook_receiver.contract.provider import provider_of
-from webhook_receiver.contract.values import Delivery
 from webhook_receiver.lib import logs, times
 from webhook_receiver.store import states
 from webhook_receiver.store.database import transaction
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.store.events import Filter
 from webhook_receiver.tables import Row, events
+from webhook_receiver.values import Delivery
 
 BATCH = 500  # events in one transaction
 

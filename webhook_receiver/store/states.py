@@ -28,13 +28,13 @@ from typing import Any
 import sqlalchemy as sa
 
 from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.values import Json
 from webhook_receiver.lib import times
 from webhook_receiver.lib.batcher import batched
 from webhook_receiver.store import counts
 from webhook_receiver.store.database import process_name, wait_for_lock
 from webhook_receiver.store.line import BLOCKED, HEAD, IS_DUE, READY, THROTTLED, due_now
 from webhook_receiver.tables import DISCARDED, Row, event_resources, events
+from webhook_receiver.values import Json
 
 # Values of `outcome`: what is remembered of the last attempt, because something later depends on it.
 UNHANDLED, DENIED, INTERRUPTED = "unhandled", "denied", "interrupted"

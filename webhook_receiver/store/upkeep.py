@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 
 from webhook_receiver.store.database import engine, on_postgresql, transaction
-from webhook_receiver.tables import events, rejections
+from webhook_receiver.tables import events, refusals
 
 _MEND = """
 SELECT setval(ids, highest)
@@ -17,7 +17,7 @@ def mend_sequences() -> list[str]:
     with transaction() as connection:
         return [
             f"The id sequence of {table.name} was behind its rows, so new ones could not be stored. It is mended."
-            for table in ((events, rejections) if on_postgresql() else ())
+            for table in ((events, refusals) if on_postgresql() else ())
             if connection.scalar(sa.text(_MEND.format(table=table.name)))
         ]
 

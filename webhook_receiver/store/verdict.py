@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from webhook_receiver.config import Source, settings
 from webhook_receiver.contract.provider import Provider
-from webhook_receiver.contract.values import Delivery, Incoming, Refusal
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.text import as_text, clip, digest
+from webhook_receiver.values import Delivery, Incoming, Refusal
 
 SAFE_HEADERS = ("content-type", "content-length", "content-encoding", "user-agent", "x-request-id")
 

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from webhook_receiver import rates
 from webhook_receiver.config import Source, settings
 from webhook_receiver.lib import times
-from webhook_receiver.store import counts
+from webhook_receiver.store import counts, rates
 from webhook_receiver.store.database import engine
 from webhook_receiver.store.line import BLOCKED, HEAD, READY, THROTTLED
 from webhook_receiver.tables import Row, events

@@ -4,14 +4,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from webhook_receiver.config import Source
+from webhook_receiver.fetching import fetch
+from webhook_receiver.fetching.calls import Calls
+from webhook_receiver.fetching.fetched import Fetched
+from webhook_receiver.fetching.fetcher import Fetcher
 from webhook_receiver.handlers import needs_of
 from webhook_receiver.store import states
 from webhook_receiver.store.database import engine, handlers_connection, transaction
 from webhook_receiver.tables import Row
-from webhook_receiver.worker import fetch, handle
-from webhook_receiver.worker.calls import Calls
-from webhook_receiver.worker.fetched import Fetched
-from webhook_receiver.worker.fetcher import Fetcher
+from webhook_receiver.worker import handle
 from webhook_receiver.worker.heartbeat import Heartbeat
 
 

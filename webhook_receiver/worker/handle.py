@@ -8,11 +8,11 @@ import warnings
 import sqlalchemy as sa
 
 from webhook_receiver.context import current
+from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.handlers import Event, Handler, Resource, handlers_for, name_of
 from webhook_receiver.store import states
 from webhook_receiver.store.database import handlers_connection
 from webhook_receiver.worker import time_limit
-from webhook_receiver.worker.fetched import Fetched
 from webhook_receiver.worker.lending import NOT_YOURS, lent
 from webhook_receiver.worker.outcome import Outcome
 

@@ -10,14 +10,14 @@ from flask import current_app
 from flask.ctx import AppContext
 
 from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.values import Json
+from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.lib import logs
 from webhook_receiver.store import states
 from webhook_receiver.store.database import describe, engine, transaction
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.tables import Row
+from webhook_receiver.values import Json
 from webhook_receiver.worker import time_limit
-from webhook_receiver.worker.fetched import Fetched
 
 TIME_SLICE = 1  # seconds for which a job goes on starting handlers
 TICK = 0.1

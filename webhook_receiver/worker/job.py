@@ -7,11 +7,12 @@ from flask import Flask, has_app_context
 from flask.cli import ScriptInfo
 
 from webhook_receiver.config import Source, settings
+from webhook_receiver.fetching import fetch, prefetch
 from webhook_receiver.store import states
 from webhook_receiver.store.database import engine, single_statement
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.tables import events
-from webhook_receiver.worker import fetch, handle, prefetch, sweep, time_limit
+from webhook_receiver.worker import handle, sweep, time_limit
 from webhook_receiver.worker.heartbeat import Heartbeat
 
 

@@ -9,14 +9,14 @@ from datetime import datetime, timedelta
 
 import sqlalchemy as sa
 
-from webhook_receiver.api import ApiError
 from webhook_receiver.config import settings
+from webhook_receiver.fetching.api import ApiError
+from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.lib import logs, times
 from webhook_receiver.lib.text import clip, digest
-from webhook_receiver.rates import Paused
 from webhook_receiver.store import states
+from webhook_receiver.store.rates import Paused
 from webhook_receiver.tables import Row
-from webhook_receiver.worker.fetched import Fetched
 
 LEAST_PATIENCE = 90  # seconds of pauses; more than one window of a limit for each minute
 _LEVELS = {"failed": logging.ERROR, "retry": logging.WARNING}

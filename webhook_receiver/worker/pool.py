@@ -17,6 +17,7 @@ from rq.serializers import JSONSerializer
 from rq.worker_pool import ForkProcess, WorkerData, WorkerPool
 
 from webhook_receiver.config import settings
+from webhook_receiver.fetching import fetch
 from webhook_receiver.lib import logs, stop
 from webhook_receiver.store import counts, states, upkeep
 from webhook_receiver.store.database import (
@@ -30,7 +31,7 @@ from webhook_receiver.store.database import (
 from webhook_receiver.store.dispatch import queue
 from webhook_receiver.store.redis import redis, unless_redis_is_down
 from webhook_receiver.tables import events
-from webhook_receiver.worker import fetch, liveness, process, retention, sweep
+from webhook_receiver.worker import liveness, process, retention, sweep
 from webhook_receiver.worker.fairness import Occupancy
 
 TICK = 0.2

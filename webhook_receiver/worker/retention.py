@@ -8,10 +8,10 @@ from webhook_receiver.config import settings
 from webhook_receiver.lib import times
 from webhook_receiver.store import counts
 from webhook_receiver.store.database import engine, transaction
-from webhook_receiver.tables import DISCARDED, event_resources, events, rejections, resources
+from webhook_receiver.tables import DISCARDED, event_resources, events, refusals, resources
 
 BATCH = 500
-_CLOCKS = {events: "fresh_after", rejections: "last_at", resources: "touched_at"}
+_CLOCKS = {events: "fresh_after", refusals: "last_at", resources: "touched_at"}
 
 
 def prune() -> bool:
@@ -22,7 +22,7 @@ def prune() -> bool:
     old_events = events.c.received_at < cutoff, events.c.fresh_after < cutoff  # a replay restarts the clock
     deleted = [
         *(_delete(events.c.id, events.c.state == state, *old_events) for state in ("done", "superseded", DISCARDED)),
-        _delete(rejections.c.id, rejections.c.last_at < cutoff),
+        _delete(refusals.c.id, refusals.c.last_at < cutoff),
         _delete(resources.c.key, resources.c.touched_at < cutoff, ~awaited),
     ]
     return BATCH in deleted

@@ -6,6 +6,7 @@ from contextlib import suppress
 import sqlalchemy as sa
 
 from webhook_receiver.config import settings
+from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.lib import logs, stop, times
 from webhook_receiver.store import states
 from webhook_receiver.store.database import (
@@ -21,7 +22,6 @@ from webhook_receiver.store.dispatch import dispatch, queue, queue_name
 from webhook_receiver.store.line import READY, THROTTLED
 from webhook_receiver.store.redis import unless_redis_is_down
 from webhook_receiver.tables import events
-from webhook_receiver.worker.fetched import Fetched
 from webhook_receiver.worker.outcome import Outcome
 
 _CLAIMED = events.c.lease_until.is_not(None)

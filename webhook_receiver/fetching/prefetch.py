@@ -11,15 +11,15 @@ import sqlalchemy as sa
 from flask import current_app
 from flask.ctx import AppContext
 
-from webhook_receiver import rates
 from webhook_receiver.config import Source
+from webhook_receiver.fetching import fetch
+from webhook_receiver.fetching.calls import Calls
+from webhook_receiver.fetching.fetched import Fetched
+from webhook_receiver.fetching.fetcher import Fetcher
 from webhook_receiver.lib import logs, stop
+from webhook_receiver.store import rates
 from webhook_receiver.store.database import describe, engine, transaction
 from webhook_receiver.tables import events
-from webhook_receiver.worker import fetch
-from webhook_receiver.worker.calls import Calls
-from webhook_receiver.worker.fetched import Fetched
-from webhook_receiver.worker.fetcher import Fetcher
 
 THREADS, MAX_WAITING = 4, 40
 _waiting: set[Future[None]] = set()

@@ -5,10 +5,11 @@ from concurrent.futures import Future
 from contextlib import ExitStack
 from dataclasses import replace
 
-from webhook_receiver.api import Api, ApiError
 from webhook_receiver.config import Source, settings
 from webhook_receiver.contract.provider import provider_of
-from webhook_receiver.contract.values import Json, Ref
+from webhook_receiver.fetching.api import Api, ApiError
+from webhook_receiver.fetching.calls import Call, Calls
+from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.handlers import Needs
 from webhook_receiver.lib import times
 from webhook_receiver.lib.memory import Allowance
@@ -17,8 +18,7 @@ from webhook_receiver.lib.text import short
 from webhook_receiver.store.naming import Naming
 from webhook_receiver.store.resources import Copy, Name, Tombstone
 from webhook_receiver.tables import Row
-from webhook_receiver.worker.calls import Call, Calls
-from webhook_receiver.worker.fetched import Fetched
+from webhook_receiver.values import Json, Ref
 
 LASTING = (403, 404, 410)
 _parsed = Allowance(3 * MIB)  # of large replies, which a provider's `fetch` may hold until it returns

@@ -10,10 +10,10 @@ from flask import Response, after_this_request, jsonify, request
 
 from webhook_receiver.config import Source
 from webhook_receiver.contract.provider import Provider
-from webhook_receiver.contract.values import Delivery, Refusal
 from webhook_receiver.lib import logs, times
 from webhook_receiver.lib.streams import LARGE, MIB, read_bounded
 from webhook_receiver.store.verdict import SAFE_HEADERS, Verdict
+from webhook_receiver.values import Delivery, Refusal
 
 MAX_BODY = 10 * MIB
 UNKNOWN_SOURCE = Refusal("not_found", "There is no webhook endpoint at this address.")

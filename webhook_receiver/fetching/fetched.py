@@ -3,9 +3,9 @@
 import time
 from dataclasses import dataclass, field
 
-from webhook_receiver.contract.values import Json
 from webhook_receiver.store.resources import Copy, Name, Tombstone
 from webhook_receiver.tables import Row
+from webhook_receiver.values import Json
 
 
 @dataclass

@@ -9,21 +9,21 @@ import sqlalchemy as sa
 from flask import current_app
 from flask.ctx import AppContext
 
-from webhook_receiver.api import TooManyRequests
 from webhook_receiver.config import Source
+from webhook_receiver.fetching.api import TooManyRequests
+from webhook_receiver.fetching.calls import Calls
+from webhook_receiver.fetching.fetched import Fetched
+from webhook_receiver.fetching.fetcher import Fetcher
 from webhook_receiver.handlers import needs_of
 from webhook_receiver.lib import times
 from webhook_receiver.lib.memory import Blob
 from webhook_receiver.lib.text import short
-from webhook_receiver.rates import Paused
 from webhook_receiver.store import bulk, counts, resources, states
 from webhook_receiver.store.database import take_write_lock, transaction
 from webhook_receiver.store.dispatch import MAX_BYTES, MAX_EVENTS
+from webhook_receiver.store.rates import Paused
 from webhook_receiver.tables import Row, event_resources, events
 from webhook_receiver.worker import revisions, time_limit
-from webhook_receiver.worker.calls import Calls
-from webhook_receiver.worker.fetched import Fetched
-from webhook_receiver.worker.fetcher import Fetcher
 from webhook_receiver.worker.outcome import Outcome
 
 MAX_SECONDS = 600  # for a `fetch` that goes on making calls

@@ -9,14 +9,14 @@ from contextlib import ExitStack
 
 import sqlalchemy as sa
 
-from webhook_receiver.api import Api
-from webhook_receiver.contract.values import Json
+from webhook_receiver.fetching.api import Api
 from webhook_receiver.lib import times
 from webhook_receiver.lib.memory import Spool
 from webhook_receiver.store import resources
 from webhook_receiver.store.database import single_statement
 from webhook_receiver.store.resources import Copy, Name
 from webhook_receiver.tables import Row, events
+from webhook_receiver.values import Json
 
 Call = Callable[[], tuple[Json, bytes | None]]  # gives a resource's data, and its file if it has one
 LINGER = 0.004  # seconds before a look-up, in which the other threads add their names to it

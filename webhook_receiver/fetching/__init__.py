@@ -1,0 +1,1 @@
+"""Fetching the resources that an event names. Start with fetch.py."""

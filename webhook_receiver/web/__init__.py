@@ -1,1 +1,0 @@
-"""The HTTP side: reading requests, answering them, /healthz, and gunicorn's settings."""
