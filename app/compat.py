@@ -16,7 +16,8 @@ from flask import Flask
 APP, NEW = Path(__file__).parent, "webhook_receiver"
 # An old module, and those that now hold its names. Any other has the same path under the extension.
 MOVED = {
-    "app.providers.base": [f"{NEW}.contract.provider", NEW, f"{NEW}.contract.scheme", f"{NEW}.contract.bodies"],
+    "app.providers.base": [f"{NEW}.provider", NEW],
+    "app.config": [f"{NEW}.config", f"{NEW}.context"],
     "app.providers.api": [f"{NEW}.fetching.api"],
     "app.providers.sources": [f"{NEW}.sources"],
     "app.cli": [f"{NEW}.cli", "app.__main__"],

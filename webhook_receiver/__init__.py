@@ -12,18 +12,18 @@ in a provider's folder; `standalone`, `dashboard` and `demo`, for an app that is
 """
 
 from webhook_receiver import inbox
-from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.fetching import Resources
-from webhook_receiver.contract.provider import Provider
-from webhook_receiver.contract.routes import find_source
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.extension import Receiver
 from webhook_receiver.fetching.api import Api, ApiError, url_of
 from webhook_receiver.handlers import Event, Resource, on
 from webhook_receiver.health import healthz
 from webhook_receiver.lib.env import Env, SettingError
+from webhook_receiver.provider import Provider
+from webhook_receiver.sources import find_source
 from webhook_receiver.store.dispatch import queue
 from webhook_receiver.store.rates import Paused
-from webhook_receiver.values import Change, Delivery, Incoming, Json, Ref, Refusal, required
+from webhook_receiver.values import Change, Delivery, Incoming, Json, Ref, Refusal, Resources, required
 
 __all__ = [  # noqa: RUF022
     # Setting up

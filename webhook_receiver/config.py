@@ -11,7 +11,6 @@ import sqlalchemy as sa
 from redis.connection import parse_url
 
 from webhook_receiver import handlers
-from webhook_receiver.context import current
 from webhook_receiver.lib.env import Env, SettingError
 from webhook_receiver.lib.text import digest
 
@@ -89,10 +88,6 @@ class Settings:
         for secret in sorted(filter(None, secrets), key=len, reverse=True):
             text = text.replace(secret, "[secret]").replace(quote(secret, safe=""), "[secret]")
         return text
-
-
-def settings() -> Settings:
-    return current().settings
 
 
 def from_flask(config: Mapping[str, Any]) -> dict[str, str]:

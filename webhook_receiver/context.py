@@ -4,15 +4,13 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
 from flask import Flask, current_app
 from flask_sqlalchemy import SQLAlchemy
 
-if TYPE_CHECKING:
-    from webhook_receiver.config import Settings
-    from webhook_receiver.contract.provider import Provider
+from webhook_receiver.config import Settings
 
 KEY = "webhook_receiver"
 T = TypeVar("T")
@@ -20,30 +18,39 @@ T = TypeVar("T")
 
 @dataclass(repr=False)
 class Context:
-    app: Flask
+    """The receiver's state for one app, kept in `app.extensions[KEY]`."""
+
+    app: Flask  # In a host, `current_app` may be the dashboard's own small app. This is always the host.
     db: SQLAlchemy
-    app_engine: sa.Engine  # db.engine, for where the dashboard is the current app
-    settings: "Settings"
-    modules: dict[str, ModuleType]  # each provider's, by its name
-    providers: dict[str, "Provider"]
-    dashboard: str = ""  # its URL prefix
-    job: str = "webhook_receiver.worker.job.run"  # as it is named in Redis
-    made: dict[object, Any] = field(default_factory=dict)
+    app_engine: sa.Engine  # `db.engine`, which can be looked up only while `app` is the current app.
+    settings: Settings
+    modules: dict[str, ModuleType]  # Each provider's module, by the provider's name.
+    dashboard: str = ""  # The dashboard's URL prefix.
+    job: str = "webhook_receiver.worker.job.run"  # The name under which the worker's function is queued on RQ.
+    made: dict[object, Any] = field(default_factory=dict)  # The results that `once_per_app` keeps.
 
 
 def current() -> Context:
+    """Return the receiver's state for the current app."""
     try:
         return current_app.extensions[KEY]
     except KeyError:
         raise RuntimeError("This app has no Receiver. Call Receiver(app, db, providers=[...]) first.") from None
 
 
+def settings() -> Settings:
+    """Return the current app's receiver settings, with its `sources` by provider and name."""
+    return current().settings
+
+
 def once_per_app(make: Callable[[], T]) -> Callable[[], T]:
-    """As functools.cache, for the current app."""
+    """Decorate a function so that its result is made on first use, and kept for the current app."""
 
     @functools.wraps(make, updated=())
     def get() -> T:
         made = current().made
-        return made[get] if get in made else made.setdefault(get, make())
+        if get not in made:
+            made.setdefault(get, make())  # If two threads make it at once, the first result stands.
+        return made[get]
 
     return get

@@ -13,9 +13,9 @@ from flask_wtf.csrf import CSRFProtect
 from webhook_receiver import cli, inbox, tables
 from webhook_receiver.config import from_flask, load_settings
 from webhook_receiver.context import KEY, Context
-from webhook_receiver.contract.provider import Provider
 from webhook_receiver.dashboard import mounting
 from webhook_receiver.lib.secrecy import sealed
+from webhook_receiver.provider import Provider
 from webhook_receiver.sources import load_sources
 from webhook_receiver.store import database
 
@@ -68,7 +68,7 @@ class Receiver:
         types = {name: provider.resource_types for name, provider in enabled.items()}
         with app.app_context():
             config = load_settings(values, db.engine.url, sources, warnings, types, standalone)
-            app.extensions[KEY] = Context(app, db, db.engine, config, modules, enabled)
+            app.extensions[KEY] = Context(app, db, db.engine, config, modules)
             database.prepare()
         tables.add_to(db.metadata, config.table_prefix)
 

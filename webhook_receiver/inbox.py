@@ -13,10 +13,10 @@ from werkzeug.exceptions import HTTPException
 
 from webhook_receiver import wire
 from webhook_receiver.config import Source
-from webhook_receiver.contract.provider import Provider
 from webhook_receiver.lib import times
 from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.lib.strict_json import Unreadable
+from webhook_receiver.provider import Provider
 from webhook_receiver.store import intake
 from webhook_receiver.store.verdict import Verdict
 from webhook_receiver.values import Delivery, Refusal

@@ -7,11 +7,17 @@ import re
 from collections.abc import Collection, Mapping
 
 from webhook_receiver.config import Source
-from webhook_receiver.contract.provider import Provider
+from webhook_receiver.context import settings
 from webhook_receiver.lib.env import Env, SettingError
 from webhook_receiver.lib.http import is_safe_url
+from webhook_receiver.provider import Provider
 
 SOURCE_NAME = re.compile(r"[a-z0-9]+([_-][a-z0-9]+)*")
+
+
+def find_source(provider: str, name: str) -> Source | None:
+    """Return the provider's source of this name, in any letter case, or None if there is none."""
+    return settings().sources.get((provider, name.lower()))
 
 
 def load_sources(providers: Collection[Provider], environ: Mapping[str, str]) -> tuple[list[Source], list[str]]:

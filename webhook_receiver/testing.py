@@ -19,7 +19,7 @@ from werkzeug.serving import make_server
 from werkzeug.test import TestResponse
 
 from webhook_receiver import sandbox
-from webhook_receiver.config import settings
+from webhook_receiver.context import settings
 from webhook_receiver.sandbox import sender
 from webhook_receiver.sources import prefix_of
 from webhook_receiver.store import events, redis

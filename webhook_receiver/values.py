@@ -1,27 +1,33 @@
-"""The values that pass between the inbox and a provider."""
+"""The values that pass between the receiver and a provider."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from webhook_receiver.config import Source
 from webhook_receiver.lib import times
 from webhook_receiver.lib.strict_json import dig_text
 
 Json = dict[str, Any]
-Ref = tuple[str, str]  # a resource's type and id
+"""A JSON object."""
+Ref = tuple[str, str]
+"""A resource's type and id."""
 
 
 class Refusal(Exception):
-    """Why a delivery, or one event in it, is not taken. The sender may be shown `detail`."""
+    """Why a delivery, or one event in it, is not taken.
+
+    `reason` is one word for logs and metrics, such as "unreadable". `detail` is a sentence that the sender may see.
+    """
 
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(detail)
-        self.reason, self.detail = reason, detail
+        self.reason = reason
+        self.detail = detail
 
     def bare(self) -> "Refusal":
-        """Without the traceback, which would keep the whole body in memory."""
+        """Return a copy without the traceback, which would keep the whole body in memory."""
         return Refusal(self.reason, self.detail)
 
 
@@ -36,11 +42,16 @@ class Delivery:
     url: str = ""  # as the sender called it, with its query
 
     def header(self, name: str) -> str:
+        """Return a header's value without surrounding spaces, or "" if it was not sent."""
         return self.headers.get(name.lower(), "").strip(" \t")
 
 
 class Change(NamedTuple):
-    """The newest of these, by the event's time and then its revision, decides whether a resource exists."""
+    """An event's word that a resource was created, deleted or undeleted.
+
+    The newest change, by the event's time and then by its revision, decides whether the resource exists.
+    A deleted resource has no stored copy, and is not fetched.
+    """
 
     verb: str  # "create", "delete" or "undelete"
     type: str
@@ -50,25 +61,38 @@ class Change(NamedTuple):
 
 @dataclass
 class Incoming:
-    """One event, as the provider reads it from a delivery."""
+    """One event, as a provider reads it from a delivery."""
 
-    key: str  # the same key at the same source is a duplicate
+    key: str
+    """The duplicate key. A later event with the same key at the same source is dropped."""
     type: str
-    sent_at: object = None  # ISO 8601 text or a datetime, for the age check
-    subject: str | None = None  # the main resource's id: its events are handled one at a time, in order
-    revision: int | None = None  # superseded once a higher one for the subject has been handled
-    window: float | None = None  # seconds for which the key counts; None for as long as it is stored
-    change: Change | Sequence[Change] | None = None  # a delete erases the stored copy as the event is stored
+    """What handlers match on."""
+    sent_at: object = None
+    """The time that the event's age is judged by, as ISO 8601 text or a datetime."""
+    subject: str | None = None
+    """The id of what the event is about. Events that share a subject are handled one at a time, in order."""
+    revision: int | None = None
+    """The event is superseded once a handler has taken one with the same subject and a higher revision."""
+    window: float | None = None
+    """Seconds for which the key counts. With None, it counts for as long as the event is stored."""
+    change: Change | Sequence[Change] | None = None
+    """What the event creates or deletes. A delete erases the stored copy as the event is stored."""
     test: bool = False
-    other_key: str | None = None  # an event of the same type with this as either of its keys is a duplicate too
-    sequence: int | None = None  # orders a batch's events about one subject, as `revision` does, but supersedes none
+    """Whether the handlers' writes are to be rolled back."""
+    other_key: str | None = None
+    """A second key. An event of the same type that has it as either of its keys is a duplicate too."""
+    sequence: int | None = None
+    """Orders a batch's events about one subject, as `revision` does, but supersedes none."""
 
     @property
     def changes(self) -> Sequence[Change]:
-        return [self.change] if isinstance(self.change, Change) else self.change or ()
+        """The event's `change`, as a list of none, one or several."""
+        if isinstance(self.change, Change):
+            return [self.change]
+        return self.change or ()
 
     def checked(self) -> "Incoming":
-        """Raises TypeError for what could not be stored, while the delivery can still be kept."""
+        """Raise TypeError for a field that could not be stored, while the delivery can still be kept as a refusal."""
         if not all(isinstance(text, str) for text in (self.key, self.type, self.subject or "", self.other_key or "")):
             raise TypeError("An Incoming's key, type, subject and other_key must be text")
         if not all(-(2**63) <= (number or 0) < 2**63 for number in (self.revision, self.sequence)):
@@ -77,7 +101,36 @@ class Incoming:
         return self
 
 
+class Resources(Protocol):
+    """What `Provider.fetch` may ask for."""
+
+    source: Source
+    """The source that the event came to."""
+
+    def get(
+        self, type: str, id: str, url: str, wrapper: str = "", owner: Ref | None = None, id_field: str = ""
+    ) -> Json | None:
+        """Fetch JSON, from inside `wrapper` if one is named. It must have `id_field`, and is erased with `owner`.
+
+        The answer is None without a credential, after a delete, and when no handler needs the resource.
+        """
+
+    def download(self, type: str, id: str, url: str, owner: Ref | None = None) -> None:
+        """Fetch a PDF."""
+
+    def keep(self, type: str, id: str, data: Json, owner: Ref | None = None) -> None:
+        """Take a resource from the event's own body."""
+
+    def mention(self, type: str, id: str) -> None:
+        """Note that the body names this resource, so that `receiver erase` and `--resource` find the event."""
+
+    def erase(self, type: str, id: str) -> None:
+        """Drop the stored copy of a resource that the API says is gone. It is not fetched again."""
+
+
 def required(payload: Any, *path: str) -> str:
-    if (value := dig_text(payload, *path)) is None:
+    """Return the id or name at this path in a payload, as text. Refuse the event as unreadable if there is none."""
+    value = dig_text(payload, *path)
+    if value is None:
         raise Refusal("unreadable", f"The event has no usable {'.'.join(path)}.")
     return value

@@ -9,9 +9,9 @@ from typing import IO
 from flask import Response, after_this_request, jsonify, request
 
 from webhook_receiver.config import Source
-from webhook_receiver.contract.provider import Provider
 from webhook_receiver.lib import logs, times
 from webhook_receiver.lib.streams import LARGE, MIB, read_bounded
+from webhook_receiver.provider import Provider
 from webhook_receiver.store.verdict import SAFE_HEADERS, Verdict
 from webhook_receiver.values import Delivery, Refusal
 

@@ -209,7 +209,7 @@ class Stack:
         return self.app.extensions["webhook_receiver"]
 
     def provider(self, name):
-        return self.context.providers[name]
+        return self.context.modules[name].provider
 
     def sample(self, provider, *arguments, **options):
         return sandbox.sample(self.context.modules[provider], *arguments, **options)

@@ -8,11 +8,11 @@ from rq.suspension import is_suspended
 
 from webhook_receiver import handlers
 from webhook_receiver.cli.common import api_url_from_last_event, database_advice, say, upgrade_advice, with_app
-from webhook_receiver.config import settings
-from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.context import settings
 from webhook_receiver.fetching.api import Api, ApiError
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import plural
+from webhook_receiver.provider import provider_of
 from webhook_receiver.recovery import diagnosis
 from webhook_receiver.store import capacity, counts, intake, rates, redis, upkeep, waits
 from webhook_receiver.store.database import engine

@@ -14,14 +14,14 @@ import click
 import sqlalchemy as sa
 from flask.cli import ScriptInfo, with_appcontext
 
-from webhook_receiver.config import Source, settings
-from webhook_receiver.context import KEY, current
-from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.config import Source
+from webhook_receiver.context import KEY, current, settings
 from webhook_receiver.fetching.api import ApiError
 from webhook_receiver.lib import local, times
 from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.lib.strict_json import dig_text
 from webhook_receiver.lib.text import clip, path_segment, printable
+from webhook_receiver.provider import provider_of, providers
 from webhook_receiver.sources import SOURCE_NAME, prefix_of
 from webhook_receiver.store import events
 from webhook_receiver.store.database import describe
@@ -36,7 +36,7 @@ class _ProviderName(click.ParamType):  # type: ignore[type-arg]
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
         app = click.get_current_context().ensure_object(ScriptInfo).load_app()
-        return click.Choice(list(app.extensions[KEY].providers), case_sensitive=False).convert(value, param, ctx)
+        return click.Choice(list(app.extensions[KEY].modules), case_sensitive=False).convert(value, param, ctx)
 
 
 ID, PROVIDER = click.IntRange(1, MAX_ID), _ProviderName()
@@ -111,7 +111,7 @@ def source_name(name: str) -> str:
 def find_source(provider: str, name: str) -> Source:
     if source := settings().sources.get((provider, name.lower())):
         return source
-    setting = printable(prefix_of(current().providers[provider], name.lower()))
+    setting = printable(prefix_of(providers()[provider], name.lower()))
     demo = ", or try `receiver --demo ...`" if settings().standalone else ""
     raise click.ClickException(f"There is no such source: set {setting}SECRET{demo}.")
 

@@ -5,8 +5,8 @@ import click
 
 from webhook_receiver.cli import common
 from webhook_receiver.cli.common import one_line, say
-from webhook_receiver.context import current
 from webhook_receiver.lib.text import plural
+from webhook_receiver.provider import providers
 from webhook_receiver.recovery import erasure
 from webhook_receiver.store import events, naming, resources
 from webhook_receiver.store.database import checkpoint
@@ -27,7 +27,7 @@ def erase(provider: str, type: str | None, id: str | None, text: str | None, nam
 
     It shows what it found, and asks first. A resend is still a duplicate afterwards.
     """
-    name, types = common.source_name(name), current().providers[provider].resource_types
+    name, types = common.source_name(name), providers()[provider].resource_types
     if text is not None and (type or not text.strip()):
         raise click.UsageError("--containing takes some text, and goes in place of TYPE and ID.")
     if text is None and (not id or (types and type not in types)):

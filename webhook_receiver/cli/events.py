@@ -9,7 +9,7 @@ import click
 
 from webhook_receiver.cli import common
 from webhook_receiver.cli.common import one_line, say, with_app
-from webhook_receiver.config import settings
+from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.lib.text import plural
 from webhook_receiver.store import events, redis

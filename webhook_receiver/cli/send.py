@@ -5,9 +5,9 @@ import click
 
 from webhook_receiver.cli import common
 from webhook_receiver.cli.common import say
-from webhook_receiver.context import current
 from webhook_receiver.lib import http
 from webhook_receiver.lib.text import as_text, decode, encode
+from webhook_receiver.provider import providers
 
 
 @click.command()
@@ -55,8 +55,8 @@ def send(
         raise click.UsageError(f"There is no sample of that type. Try one of: {', '.join(sandbox.types(provider))}")
     if (file and (count > 1 or batch)) or (stale and tamper):
         raise click.UsageError("--file cannot go with --count or --batch, nor --stale with --tamper.")
-    if batch and not current().providers[provider].batches:
-        raise click.UsageError(f"{current().providers[provider].title} does not send batches.")
+    if batch and not providers()[provider].batches:
+        raise click.UsageError(f"{providers()[provider].title} does not send batches.")
 
     source, flaw = common.find_source(provider, name), "stale" if stale else "tampered" if tamper else None
     url = url and common.hook_url(url, source, "--url")

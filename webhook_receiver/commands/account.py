@@ -9,10 +9,10 @@ from urllib.parse import urlencode
 import click
 
 from webhook_receiver.cli.common import hook_url, one_line, say, source_name
-from webhook_receiver.config import settings
-from webhook_receiver.contract.provider import Provider
+from webhook_receiver.context import settings
 from webhook_receiver.fetching.api import Api, ApiError, url_of
 from webhook_receiver.lib.env import Env
+from webhook_receiver.provider import Provider
 from webhook_receiver.recovery.backfill import backfill
 from webhook_receiver.sources import load_source, prefix_of
 from webhook_receiver.store import rates, redis

@@ -13,7 +13,8 @@ from itsdangerous import BadData, URLSafeTimedSerializer
 from limits import RateLimitItemPerDay, RateLimitItemPerMinute
 from werkzeug.exceptions import TooManyRequests
 
-from webhook_receiver.config import Settings, settings
+from webhook_receiver.config import Settings
+from webhook_receiver.context import settings
 from webhook_receiver.dashboard.rendering import page
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.secrecy import sealed

@@ -10,7 +10,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from webhook_receiver.config import settings
+from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.store import counts, events
 from webhook_receiver.tables import STATES

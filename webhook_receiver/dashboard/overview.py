@@ -6,9 +6,10 @@ from typing import Any
 from flask import Blueprint
 from flask.typing import ResponseReturnValue
 
-from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.dashboard.rendering import page
+from webhook_receiver.provider import provider_of
 from webhook_receiver.recovery import diagnosis
 from webhook_receiver.store import counts, events, rates, waits
 from webhook_receiver.tables import STATES

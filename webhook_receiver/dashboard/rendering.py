@@ -8,10 +8,10 @@ from flask import Flask, Response, current_app, render_template
 from flask.typing import ResponseReturnValue
 from werkzeug.exceptions import HTTPException, ServiceUnavailable
 
-from webhook_receiver.config import settings
-from webhook_receiver.context import current
+from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.lib.text import clip, printable
+from webhook_receiver.provider import providers
 from webhook_receiver.store.database import describe
 from webhook_receiver.store.intake import Unavailable
 
@@ -21,7 +21,7 @@ ERRORS = (HTTPException, sa.exc.SQLAlchemyError, Unavailable)
 
 
 def page(template: str, **values: Any) -> Response:
-    shared = {"pages": current_app.extensions[MENU], "providers": current().providers, "command": settings().command}
+    shared = {"pages": current_app.extensions[MENU], "providers": providers(), "command": settings().command}
     html = render_template(template, **shared, **values)
     return Response(html.encode("utf-8", "backslashreplace"))
 

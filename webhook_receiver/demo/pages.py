@@ -9,13 +9,13 @@ from flask import Blueprint, Flask, abort, flash, redirect, request, url_for
 from flask.typing import ResponseReturnValue
 
 from webhook_receiver import dashboard, inbox, sandbox
-from webhook_receiver.config import Source, settings
-from webhook_receiver.context import current
-from webhook_receiver.contract.provider import Provider, provider_of
-from webhook_receiver.contract.routes import find_source
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.lib.text import as_text, digest, encode
+from webhook_receiver.provider import Provider, provider_of, providers
 from webhook_receiver.sandbox import sender
+from webhook_receiver.sources import find_source
 from webhook_receiver.store import events, refusals
 from webhook_receiver.values import Delivery
 
@@ -90,7 +90,7 @@ def fault() -> ResponseReturnValue:
 
 
 def _source() -> Source:
-    return find_source(request.values.get("provider", next(iter(current().providers))), "default") or abort(404)
+    return find_source(request.values.get("provider", next(iter(providers()))), "default") or abort(404)
 
 
 def _body(source: Source, type: str, flaw: str | None) -> bytes:

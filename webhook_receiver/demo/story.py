@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from webhook_receiver import sandbox
-from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.lib.strict_json import dig, dig_text
 from webhook_receiver.lib.text import as_text, clip
+from webhook_receiver.provider import provider_of
 from webhook_receiver.sandbox import sender
 from webhook_receiver.store import events
 

@@ -7,12 +7,13 @@ from email.utils import parsedate_to_datetime
 from typing import Any
 from urllib.parse import urljoin
 
-from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import Provider
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.lib import http, logs, strict_json, times
 from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import clip, path_segment
+from webhook_receiver.provider import Provider
 from webhook_receiver.store import rates
 from webhook_receiver.values import Json
 

@@ -5,8 +5,8 @@ from concurrent.futures import Future
 from contextlib import ExitStack
 from dataclasses import replace
 
-from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.fetching.api import Api, ApiError
 from webhook_receiver.fetching.calls import Call, Calls
 from webhook_receiver.fetching.fetched import Fetched
@@ -15,6 +15,7 @@ from webhook_receiver.lib import times
 from webhook_receiver.lib.memory import Allowance
 from webhook_receiver.lib.streams import MIB, SMALL
 from webhook_receiver.lib.text import short
+from webhook_receiver.provider import provider_of
 from webhook_receiver.store.naming import Naming
 from webhook_receiver.store.resources import Copy, Name, Tombstone
 from webhook_receiver.tables import Row

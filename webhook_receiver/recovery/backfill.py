@@ -8,10 +8,11 @@ from contextlib import closing
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
-from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.lib.batcher import batched
+from webhook_receiver.provider import provider_of
 from webhook_receiver.store import intake
 from webhook_receiver.store.verdict import Verdict
 from webhook_receiver.values import Delivery, Refusal

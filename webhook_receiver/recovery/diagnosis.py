@@ -12,13 +12,12 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
-from webhook_receiver.config import Source, settings
-from webhook_receiver.context import current, once_per_app
-from webhook_receiver.contract.provider import Provider, provider_of
-from webhook_receiver.contract.scheme import matches
+from webhook_receiver.config import Source
+from webhook_receiver.context import once_per_app, settings
 from webhook_receiver.lib import strict_json
 from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.lib.text import as_text, clip, encode
+from webhook_receiver.provider import Provider, matches, provider_of, providers
 from webhook_receiver.recovery.retry import as_delivered, if_over_https
 from webhook_receiver.store import events, refusals
 from webhook_receiver.store.verdict import evidence, safe_headers, secret_hint
@@ -149,7 +148,7 @@ def _wrong_address(provider: Provider, delivery: Delivery) -> Iterator[str]:
     expected = provider.header_names(delivery.source)[0]
     if provider.signature_in(delivery):
         return
-    theirs = {other.signature_header.lower(): (other, "its own URL") for other in current().providers.values()}
+    theirs = {other.signature_header.lower(): (other, "its own URL") for other in providers().values()}
     for source in reversed(list(settings().sources.values())):
         other = provider_of(source)
         theirs[other.header_names(source)[0].lower()] = other, other.path(source)

@@ -17,10 +17,10 @@ import sqlalchemy as sa
 
 from webhook_receiver import tables
 from webhook_receiver.config import Source
-from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.batcher import batched
 from webhook_receiver.lib.text import as_text
+from webhook_receiver.provider import provider_of
 from webhook_receiver.store import naming, refusals, replay, resources, states
 from webhook_receiver.store.database import engine, transaction
 from webhook_receiver.store.events import Filter

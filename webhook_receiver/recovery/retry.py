@@ -7,10 +7,10 @@ from dataclasses import replace
 from werkzeug.exceptions import HTTPException
 
 from webhook_receiver import inbox
-from webhook_receiver.config import settings
-from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.context import settings
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.secrecy import sealed
+from webhook_receiver.provider import provider_of
 from webhook_receiver.store import intake, refusals
 from webhook_receiver.tables import Row
 from webhook_receiver.values import Delivery, Refusal

@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 from webhook_receiver import sandbox
-from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import Provider, provider_of
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.lib import http, local, strict_json, times
 from webhook_receiver.lib.text import digest, encode
+from webhook_receiver.provider import Provider, provider_of
 from webhook_receiver.values import Refusal
 
 

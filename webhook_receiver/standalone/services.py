@@ -13,7 +13,7 @@ from pathlib import Path
 import click
 from flask import current_app
 
-from webhook_receiver.config import settings
+from webhook_receiver.context import settings
 from webhook_receiver.lib.local import make_private_folder
 from webhook_receiver.store.redis import OLDEST_REDIS
 

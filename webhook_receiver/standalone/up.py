@@ -16,12 +16,11 @@ from flask import Flask
 from flask.cli import ScriptInfo, pass_script_info
 
 from webhook_receiver.cli.common import say, with_app
-from webhook_receiver.config import settings
-from webhook_receiver.context import current
-from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.context import current, settings
 from webhook_receiver.dashboard import auth
 from webhook_receiver.lib import http, local, stop, strict_json
 from webhook_receiver.lib.env import Env, load_dotenv
+from webhook_receiver.provider import provider_of, providers
 from webhook_receiver.standalone import watching
 from webhook_receiver.standalone.services import Service, services
 
@@ -170,7 +169,7 @@ def _play_story(app: Flask, url: str) -> None:
             raise
         command = os.path.relpath(sys.argv[0]) if sys.argv[0].endswith("receiver") else f"python -m {app.import_name}"
         receiver = f"{'receiver' if command.startswith('..') else command} --demo"
-        say(TRY_NEXT.format(receiver=receiver, provider=next(iter(current().providers))))
+        say(TRY_NEXT.format(receiver=receiver, provider=next(iter(providers()))))
         if link := _link(url):
             say(f"or see how each provider works, and send your own events, in the dashboard:\n  {link}")
         say(f"Logs are in {settings().instance_path / 'log'}.")

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import sqlalchemy as sa
 
-from webhook_receiver.config import settings
+from webhook_receiver.context import settings
 from webhook_receiver.lib.env import Env
 from webhook_receiver.store.database import POOL_SIZE, engine, on_postgresql
 

@@ -16,8 +16,8 @@ from typing import Any
 import sqlalchemy as sa
 from psycopg.types.array import ListBinaryDumper
 
-from webhook_receiver.config import Settings, settings
-from webhook_receiver.context import current, once_per_app
+from webhook_receiver.config import Settings
+from webhook_receiver.context import current, once_per_app, settings
 from webhook_receiver.lib import columns
 from webhook_receiver.lib.env import SettingError
 from webhook_receiver.lib.secrecy import forget_locals

@@ -15,8 +15,8 @@ from rq.job import Job
 from rq.queue import EnqueueData
 from rq.serializers import JSONSerializer
 
-from webhook_receiver.config import Source, settings
-from webhook_receiver.context import current
+from webhook_receiver.config import Source
+from webhook_receiver.context import current, settings
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.store import line, rates
 from webhook_receiver.store.database import single_statement

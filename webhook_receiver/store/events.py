@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from webhook_receiver.config import Source, settings
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.lib.text import digest, short
 from webhook_receiver.store import counts, naming, resources, states, waits
 from webhook_receiver.store.database import engine

@@ -5,8 +5,8 @@ from datetime import datetime, timedelta
 import sqlalchemy as sa
 
 from webhook_receiver.config import Source
-from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.lib import times
+from webhook_receiver.provider import provider_of
 from webhook_receiver.tables import events
 
 READY, THROTTLED, BLOCKED = "fetch", "throttled", "blocked"  # values of `step`; earlier releases write the first

@@ -3,10 +3,10 @@
 from contextlib import suppress
 from typing import Any
 
-from webhook_receiver.config import Source, settings
-from webhook_receiver.context import current
-from webhook_receiver.contract.provider import Provider, provider_of
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.lib import times
+from webhook_receiver.provider import Provider, provider_of, providers
 from webhook_receiver.store import resources
 from webhook_receiver.store.resources import Name
 from webhook_receiver.tables import Row
@@ -72,7 +72,7 @@ def of_event(event: Row) -> Naming:
 
 def payload_of(event: Row) -> Any:
     """Its provider may have been removed since, and then the body is taken for JSON."""
-    provider = current().providers.get(event.provider) or Provider()
+    provider = providers().get(event.provider) or Provider()
     try:
         return provider.payload(bytes(event.body))
     except Exception:  # the page must still open, to show the raw body

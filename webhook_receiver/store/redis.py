@@ -9,8 +9,8 @@ from redis import BlockingConnectionPool, ReadOnlyError, Redis, RedisError
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from webhook_receiver.config import Settings, settings
-from webhook_receiver.context import once_per_app
+from webhook_receiver.config import Settings
+from webhook_receiver.context import once_per_app, settings
 from webhook_receiver.lib import logs
 
 OLDEST_REDIS = (6, 2)  # RQ's limit

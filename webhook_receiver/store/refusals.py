@@ -15,10 +15,10 @@ import sqlalchemy as sa
 from limits import RateLimitItemPerSecond
 
 from webhook_receiver.config import Source
-from webhook_receiver.contract.provider import provider_of
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import digest
+from webhook_receiver.provider import provider_of
 from webhook_receiver.store import bulk, rates
 from webhook_receiver.store.database import engine, transaction
 from webhook_receiver.store.verdict import Verdict

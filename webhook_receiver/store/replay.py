@@ -8,9 +8,9 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from webhook_receiver.config import settings
-from webhook_receiver.contract.provider import provider_of
+from webhook_receiver.context import settings
 from webhook_receiver.lib import logs, times
+from webhook_receiver.provider import provider_of
 from webhook_receiver.store import states
 from webhook_receiver.store.database import transaction
 from webhook_receiver.store.dispatch import dispatch

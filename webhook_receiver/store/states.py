@@ -27,7 +27,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from webhook_receiver.config import Source, settings
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.lib.batcher import batched
 from webhook_receiver.store import counts

@@ -4,10 +4,11 @@ from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from webhook_receiver.config import Source, settings
-from webhook_receiver.contract.provider import Provider
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.text import as_text, clip, digest
+from webhook_receiver.provider import Provider
 from webhook_receiver.values import Delivery, Incoming, Refusal
 
 SAFE_HEADERS = ("content-type", "content-length", "content-encoding", "user-agent", "x-request-id")

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from webhook_receiver.config import Source, settings
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.store import counts, rates
 from webhook_receiver.store.database import engine

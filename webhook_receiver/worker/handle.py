@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from webhook_receiver.context import current
 from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.handlers import Event, Handler, Resource, handlers_for, name_of
+from webhook_receiver.provider import providers
 from webhook_receiver.store import states
 from webhook_receiver.store.database import handlers_connection
 from webhook_receiver.worker import time_limit
@@ -77,7 +78,7 @@ def _as_handlers_see_it(fetched: Fetched) -> Event:
         source=row.source,
         type=row.type,
         key=row.key,
-        payload=current().providers[row.provider].payload(bytes(row.body)),
+        payload=providers()[row.provider].payload(bytes(row.body)),
         headers=json.loads(row.origin)["headers"],
         resources=[
             Resource(copy.name.type, copy.name.id, json.loads(copy.data.read()), copy.file and copy.file.read())

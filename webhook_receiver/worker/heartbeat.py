@@ -9,7 +9,8 @@ import sqlalchemy as sa
 from flask import current_app
 from flask.ctx import AppContext
 
-from webhook_receiver.config import Source, settings
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.lib import logs
 from webhook_receiver.store import states

@@ -6,7 +6,8 @@ import sqlalchemy as sa
 from flask import Flask, has_app_context
 from flask.cli import ScriptInfo
 
-from webhook_receiver.config import Source, settings
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.fetching import fetch, prefetch
 from webhook_receiver.store import states
 from webhook_receiver.store.database import engine, single_statement

@@ -12,7 +12,8 @@ from rq.serializers import JSONSerializer
 from rq.suspension import is_suspended
 from rq.utils import get_version, utcparse
 
-from webhook_receiver.config import Source, settings
+from webhook_receiver.config import Source
+from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.store.database import single_statement
 from webhook_receiver.store.dispatch import front, queue, queue_name

@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 
 import sqlalchemy as sa
 
-from webhook_receiver.config import settings
+from webhook_receiver.context import settings
 from webhook_receiver.fetching.api import ApiError
 from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.lib import logs, times

@@ -16,7 +16,7 @@ from rq.scheduler import RQScheduler
 from rq.serializers import JSONSerializer
 from rq.worker_pool import ForkProcess, WorkerData, WorkerPool
 
-from webhook_receiver.config import settings
+from webhook_receiver.context import settings
 from webhook_receiver.fetching import fetch
 from webhook_receiver.lib import logs, stop
 from webhook_receiver.store import counts, states, upkeep

@@ -19,7 +19,7 @@ from rq.serializers import JSONSerializer
 from rq.suspension import is_suspended
 from sqlalchemy.exc import SQLAlchemyError
 
-from webhook_receiver.config import settings
+from webhook_receiver.context import settings
 from webhook_receiver.lib import logs, stop
 from webhook_receiver.lib.streams import return_large_blocks
 from webhook_receiver.store import redis

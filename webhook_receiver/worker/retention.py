@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import sqlalchemy as sa
 
-from webhook_receiver.config import settings
+from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.store import counts
 from webhook_receiver.store.database import engine, transaction

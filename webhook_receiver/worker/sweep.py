@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import sqlalchemy as sa
 
-from webhook_receiver.config import settings
+from webhook_receiver.context import settings
 from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.lib import logs, stop, times
 from webhook_receiver.store import states

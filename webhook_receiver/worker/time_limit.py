@@ -5,7 +5,7 @@ import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from webhook_receiver.config import settings
+from webhook_receiver.context import settings
 from webhook_receiver.store.database import while_locked
 
 GRACE_SECONDS = 3

@@ -1,1 +1,0 @@
-"""What a provider is. Start with provider.py."""
