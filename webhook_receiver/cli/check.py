@@ -57,10 +57,10 @@ def _database() -> Iterator[Finding]:
         yield "ok", f"The database answers ({engine().dialect.name})."
         yield from (("note", advice) for advice in capacity.advice())
         if migrating := settings().standalone and "migrate" in current_app.extensions:
-            from webhook_receiver.standalone import migrations  # a host need not have Alembic
-        if migrating and (ahead := migrations.ahead(migrations.applied())):
+            from webhook_receiver.store import versions  # a host need not have Alembic
+        if migrating and (ahead := versions.ahead(versions.applied())):
             yield "note", ahead
-        elif migrating and migrations.applied() != set(migrations.scripts().get_heads()):
+        elif migrating and versions.applied() != set(versions.scripts().get_heads()):
             yield "FAIL", f"The database's migrations are not up to date. {upgrade_advice()}"
             return
         yield from (("note", sentence) for sentence in upkeep.mend_sequences())

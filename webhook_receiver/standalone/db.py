@@ -7,13 +7,13 @@ from typing import Any
 from flask.cli import with_appcontext
 from flask_migrate.cli import db as group
 
-from webhook_receiver.standalone import migrations
+from webhook_receiver.store import versions
 
 __all__ = ["group"]
 
 
 def _after_every_branch(usual: Callable[..., None], head: str, **options: Any) -> None:
-    heads = migrations.scripts().get_heads()
+    heads = versions.scripts().get_heads()
     usual(head=tuple(heads) if head == "head" and len(heads) > 1 else head, **options)
 
 

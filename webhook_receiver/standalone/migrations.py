@@ -1,44 +1,21 @@
-"""Running a standalone app's migrations, and knowing which the database has had."""
+"""Running a standalone app's migrations."""
 
 import re
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from alembic import context
-from alembic.migration import MigrationContext
 from alembic.runtime.migration import MigrationStep
-from alembic.script import ScriptDirectory
-from flask import current_app
 from sqlalchemy import Connection, TypeDecorator, event, inspect
 
 from webhook_receiver.context import current
 from webhook_receiver.lib.env import SettingError
-from webhook_receiver.store import upkeep
+from webhook_receiver.store import upkeep, versions
 from webhook_receiver.store.database import engine, on_postgresql
-
-OWN_VERSION_TABLE = "receiver_alembic_version"
-
-
-def scripts() -> ScriptDirectory:
-    return ScriptDirectory(current_app.extensions["migrate"].directory)
-
-
-def applied() -> set[str]:
-    """The newest migration on each branch that the database has had."""
-    with engine().connect() as connection:
-        options = {"version_table": _version_table(connection)}
-        return set(MigrationContext.configure(connection, opts=options).get_current_heads())
-
-
-def ahead(applied: Collection[str]) -> str | None:
-    """A sentence, if the database has had a migration that this code lacks, as after a rollback."""
-    if unknown := set(applied) - {script.revision for script in scripts().walk_revisions()}:
-        return f"The database is ahead of this code: it has had migration {', '.join(sorted(unknown))}."
-    return None
 
 
 def run_migrations() -> None:
@@ -46,7 +23,7 @@ def run_migrations() -> None:
     with _one_release_at_a_time(), engine().connect() as connection:
         options: dict[str, Any] = {
             "target_metadata": current().db.metadata,
-            "version_table": _version_table(connection),
+            "version_table": versions.version_table(connection),
         }
         options |= {"render_item": _render_item, "include_name": _is_ours, "render_as_batch": not on_postgresql()}
         if not on_postgresql():
@@ -81,15 +58,6 @@ def _one_release_at_a_time() -> Iterator[None]:
         yield
 
 
-def _version_table(connection: Connection) -> str:
-    """Alembic's usual one, unless another app's migrations had it before ours ran."""
-    tables = inspect(connection).get_table_names()
-    if "alembic_version" in tables and "event_resources" not in tables:
-        taken = connection.exec_driver_sql("SELECT count(*) FROM alembic_version").scalar()
-        return OWN_VERSION_TABLE if taken else "alembic_version"
-    return OWN_VERSION_TABLE if OWN_VERSION_TABLE in tables else "alembic_version"
-
-
 def _render_item(kind: str, item: Any, autogen: Any) -> Any:
     """Write column types as plain, portable ones, so that a migration depends on neither app code nor SQLite."""
     if kind == "type" and isinstance(item, TypeDecorator):
@@ -109,7 +77,7 @@ def _is_ours(name: str | None, kind: str, parents: Any) -> bool:
 
 def _upgrade_every_branch(applied: tuple[str, ...], _: object) -> list[Any]:
     """A fork's migrations may branch off from ours, and after a rollback the database is ahead of the code."""
-    if sentence := ahead(applied):
+    if sentence := versions.ahead(applied):
         print(f"{sentence} Nothing was changed.")
         return []
     theirs = set(inspect(context.get_bind()).get_table_names()) & set(current().db.metadata.tables)
