@@ -83,6 +83,8 @@ class Incoming:
     """A second key. An event of the same type that has it as either of its keys is a duplicate too."""
     sequence: int | None = None
     """Orders a batch's events about one subject, as `revision` does, but supersedes none."""
+    counter: str = ""
+    """Names what `sequence` counts, where one subject has several counters. Numbers are compared only within one."""
 
     @property
     def changes(self) -> Sequence[Change]:
@@ -126,6 +128,9 @@ class Resources(Protocol):
 
     def erase(self, type: str, id: str) -> None:
         """Drop the stored copy of a resource that the API says is gone. It is not fetched again."""
+
+    def forget(self, type: str, id: str) -> None:
+        """Drop the stored copy of a resource that may be gone. A later fetch can store it again."""
 
 
 def required(payload: Any, *path: str) -> str:

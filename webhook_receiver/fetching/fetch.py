@@ -71,6 +71,7 @@ def save(connection: sa.Connection, some: Collection[Fetched]) -> list[Fetched]:
     resources.save(
         connection, [c for each in real for c in each.new_copies], [t for each in real for t in each.tombstones]
     )
+    resources.erase(connection, {name for each in real for name in each.forgotten})
     bulk.insert(connection, event_resources, [link for each in ours for link in _links(each)], _unless_linked)
     made = ((each.event, str(call["status"] or "none")) for each in some for call in each.calls)
     counts.add(

@@ -21,4 +21,5 @@ class Fetched:
     # To be stored
     new_copies: list[Copy] = field(default_factory=list)
     tombstones: list[Tombstone] = field(default_factory=list)
+    forgotten: list[Name] = field(default_factory=list)
     places: dict[Name, int] = field(default_factory=dict)  # all that it names; -1 for what is only mentioned

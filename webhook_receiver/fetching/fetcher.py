@@ -83,6 +83,9 @@ class Fetcher(Naming):
     def erase(self, type: str, id: str) -> None:
         self._result.tombstones.append(Tombstone.of(self._name(type, id), "delete", times.now(), None))
 
+    def forget(self, type: str, id: str) -> None:
+        self._result.forgotten.append(self._name(type, id))
+
     def _ask_provider(self) -> None:
         try:
             self._provider.fetch(self._event.type, self._provider.payload(bytes(self._event.body)), self)

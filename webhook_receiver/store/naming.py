@@ -41,6 +41,9 @@ class Naming:
     def erase(self, type: str, id: str) -> None:
         self.mention(type, id)
 
+    def forget(self, type: str, id: str) -> None:
+        self.mention(type, id)
+
     def all(self) -> set[Name]:
         return {*self.asked, *filter(None, self.asked.values()), *self.mentioned}
 

@@ -33,15 +33,18 @@ class Verdict:
         return self._bug() or (self.refusals[0] if self.refusals and not self.events else None)
 
     def put_in_order(self) -> None:
-        """Each subject's numbered events are sorted among the places that they have. The others stay."""
-        places = defaultdict[str | None, list[tuple[int, int]]](list)
+        """Sort the events that share a subject and a counter, among the places that they have. The others stay."""
+        numbered = defaultdict[tuple[str | None, str], list[tuple[int, int]]](list)
         for place, (event, _) in enumerate(self.events):
-            if (number := event.revision if event.sequence is None else event.sequence) is not None:
-                places[event.subject].append((number, place))
-        before = list(self.events)
-        for numbered in places.values():
-            for (_, new), (_, old) in zip(numbered, sorted(numbered), strict=True):
-                self.events[new] = before[old]
+            number = event.revision if event.sequence is None else event.sequence
+            if number is not None:
+                numbered[event.subject, event.counter].append((number, place))
+        as_sent = list(self.events)
+        for group in numbered.values():
+            places = [place for _, place in group]
+            in_order = [as_sent[place] for _, place in sorted(group)]
+            for place, event_and_body in zip(places, in_order, strict=True):
+                self.events[place] = event_and_body
 
     def outcome(self, ids: list[int]) -> str:
         return self.refusal.reason if self.refusal else "duplicate" if self.events and not ids else "accepted"
