@@ -5,6 +5,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support import forks
 from tests.support.api import Api
 from tests.support.providers import acme
 from tests.support.servers import Postgres, postgres_folder
@@ -15,6 +16,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, suppress_he
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("tests.support.provider_cases")
 DATABASES = ["sqlite", "postgresql"]
+forks.enabled = True
 
 
 def pytest_collection_modifyitems(items):
@@ -33,6 +35,12 @@ def pytest_sessionfinish(session):
 def _patient_inbox(monkeypatch):
     """On a busy machine a slow commit is rightly a 503. Only the test of that limit should meet it."""
     monkeypatch.setattr(intake, "PATIENCE", 20)
+
+
+@pytest.fixture
+def fresh(monkeypatch):
+    """Makes each process that the test starts a new interpreter, where it would be a fork of a loaded one."""
+    monkeypatch.setattr(forks, "enabled", False)
 
 
 @pytest.fixture(scope="session")

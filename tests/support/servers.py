@@ -17,7 +17,7 @@ import psutil
 import psycopg
 import redis
 
-from tests.support import reaper
+from tests.support import forks, reaper
 from webhook_receiver.standalone.services import valkey_server
 
 
@@ -31,10 +31,12 @@ def free_port():
 def wait_for(condition, seconds=30):
     """The condition's first true value. The time is generous: it is a limit, never a measure."""
     deadline = time.monotonic() + seconds
+    pause = 0.005
     while not (value := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"{condition} was still {value!r} after {seconds} s")
-        time.sleep(0.05)
+        time.sleep(pause)
+        pause = min(pause * 2, 0.05)
     return value
 
 
@@ -51,10 +53,8 @@ class Server:
         self.command, self.log, self.options, self.process = [*map(str, command)], log, options, None
 
     def start(self):
-        with open(self.log, "ab") as out:
-            streams = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": out}
-            self.process = subprocess.Popen(self.command, start_new_session=True, **streams, **self.options)
-        reaper.entrust(pid=self.process.pid)
+        with open(os.devnull) as nothing, open(self.log, "ab") as log:
+            self.process = forks.start(self.command, nothing, log, log, **self.options)
         wait_for(self.ready, 60)
         return self
 

@@ -3,7 +3,6 @@
 import html
 import json
 import os
-import subprocess
 import sys
 import textwrap
 from contextlib import suppress
@@ -12,7 +11,7 @@ from pathlib import Path
 import psutil
 import sqlalchemy as sa
 
-from tests.support import site
+from tests.support import forks, site
 from tests.support.providers import MADE_UP
 from tests.support.servers import Server, Valkey, free_port, wait_for, wait_for_zero
 from webhook_receiver import Provider, sandbox
@@ -170,8 +169,7 @@ class Stack:
 
     def run(self, *command, **env):
         """To its end, as in another terminal."""
-        options = {"cwd": self.folder, "env": {**self.env, **env}, "capture_output": True, "text": True}
-        return subprocess.run([*map(str, command)], timeout=120, input=env.get("INPUT", ""), **options)
+        return forks.run(command, input=env.get("INPUT", ""), cwd=self.folder, env={**self.env, **env})
 
     def page(self, path=""):
         return html.unescape(self.client.get(f"/dashboard/{path}", auth=("admin", PASSWORD)).text)
