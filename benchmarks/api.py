@@ -1,7 +1,8 @@
-"""An API that answers every GET after 50 ms, and takes little of the processor from what is measured."""
+"""An https API that answers every GET after 50 ms, and takes little of the processor from what is measured."""
 
 import asyncio
 import json
+import ssl
 import sys
 from contextlib import suppress
 
@@ -9,6 +10,7 @@ DELAY = 0.05
 
 
 async def serve(reader, writer):
+    """Answer each request on one connection, until the client closes it."""
     with suppress(asyncio.IncompleteReadError, ConnectionError):
         while head := await reader.readuntil(b"\r\n\r\n"):
             await asyncio.sleep(DELAY)
@@ -18,9 +20,13 @@ async def serve(reader, writer):
     writer.close()
 
 
-async def main(port):
-    await (await asyncio.start_server(serve, "127.0.0.1", port, backlog=512)).serve_forever()
+async def main(port, certificate):
+    """Listen on loopback. `certificate` is a file that holds the key too."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(certificate)
+    server = await asyncio.start_server(serve, "127.0.0.1", port, backlog=512, ssl=context)
+    await server.serve_forever()
 
 
 if __name__ == "__main__":
-    asyncio.run(main(int(sys.argv[1])))
+    asyncio.run(main(int(sys.argv[1]), sys.argv[2]))

@@ -13,11 +13,13 @@ from statistics import median
 from benchmarks import measures, report
 from benchmarks.contenders import CeleryThreads, OtherRelease, Product, Textbook, VerifyOnly, Webhook
 from tests.support.servers import Postgres, Server, free_port
+from tests.support.tls import make_certificate
 
 PARTS = ("drain", "peers", "memory", "campaign", "history", "backlog")
 
 
 def main():
+    """Run the chosen parts on each database, and print the medians."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--parts", nargs="+", choices=PARTS, default=PARTS[:5], help="backlog is long, and not a default"
@@ -42,17 +44,21 @@ def main():
 
 
 def run(part, database, rounds):
+    """Start the servers that one part needs, and yield each of its samples as (measure, contender, value)."""
     with ExitStack() as cleanup:
-        folder, port = Path(cleanup.enter_context(tempfile.TemporaryDirectory())), free_port()
-        cleanup.callback(Server([sys.executable, "-m", "benchmarks.api", port]).start().kill)
-        postgres = Postgres().start() if database == "PostgreSQL" else None
-        if postgres:
+        folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
+        port = free_port()
+        certificate, trust_store = make_certificate(folder)
+        api = Server([sys.executable, "-m", "benchmarks.api", port, certificate]).start()
+        cleanup.callback(api.kill)
+        postgres = None
+        if database == "PostgreSQL":
+            postgres = Postgres().start()
             cleanup.callback(postgres.remove)
 
         def start(kind):
-            contender = kind(
-                Path(tempfile.mkdtemp(dir=folder)), postgres and postgres.new_database(), f"http://127.0.0.1:{port}"
-            )
+            database_url = postgres.new_database() if postgres else None
+            contender = kind(Path(tempfile.mkdtemp(dir=folder)), database_url, f"https://127.0.0.1:{port}", trust_store)
             cleanup.callback(contender.stack.close)
             contender.load(1)  # to warm it up
             contender.clear()
@@ -66,7 +72,8 @@ def run(part, database, rounds):
                 yield from measures.draining(everyone)
             yield from measures.draining(releases * rounds, subject="one")
         elif part == "peers":
-            everyone = [product, textbook := start(Textbook), start(Webhook), start(VerifyOnly)]
+            textbook = start(Textbook)
+            everyone = [product, textbook, start(Webhook), start(VerifyOnly)]
             for _ in range(rounds):
                 yield from chain(
                     measures.acknowledging(everyone),
@@ -82,7 +89,8 @@ def run(part, database, rounds):
             yield from measures.large_backlog(product)
         else:
             measures.prepare_history(product, 100_000)
-            measures.prepare_history(larger := start(Product), 1_000_000)
+            larger = start(Product)
+            measures.prepare_history(larger, 1_000_000)
             for _ in range(rounds):
                 yield from measures.with_history([larger, product])
 

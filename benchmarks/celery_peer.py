@@ -8,24 +8,25 @@ import json
 import os
 
 import sqlalchemy as sa
-import urllib3
 from celery import Celery
 from flask import request
 
 from benchmarks.handlers import INSERT
-from benchmarks.textbook import Event, app, db, is_signed
+from benchmarks.textbook import Event, api, app, db, is_signed
 
 celery = Celery(broker=os.environ["REDIS_URL"])
 celery.conf.update(task_acks_late=True, task_ignore_result=True)
-api = urllib3.PoolManager(maxsize=40)
 
 
 @app.post("/celery")
 def receive_for_celery():
+    """Store the request's events in one commit, and start a task for each."""
     if not is_signed():
         return {}, 401
-    items = payload if isinstance(payload := request.get_json(), list) else [payload]
-    db.session.add_all(events := [Event(key=item["eventId"], payload=json.dumps(item)) for item in items])
+    payload = request.get_json()
+    items = payload if isinstance(payload, list) else [payload]
+    events = [Event(key=item["eventId"], payload=json.dumps(item)) for item in items]
+    db.session.add_all(events)
     db.session.flush()
     tasks = [(event.id, item["payload"]["id"]) for event, item in zip(events, items, strict=True)]
     db.session.commit()
@@ -36,6 +37,7 @@ def receive_for_celery():
 
 @celery.task
 def process(id, message_id):
+    """Fetch one event's resource, and commit it with the handler's row."""
     resource = json.dumps(api.request("GET", f"{os.environ['BENCH_API']}/messages/{message_id}").json())
     with app.app_context():
         db.session.execute(INSERT, {"id": id, "provider": "comapi", "seen": ""})

@@ -21,33 +21,44 @@ CONNECTIONS = 32
 
 
 def make_events(count, subject=None):
-    template, run = comapi.sample("message.delivered", times.now(), 1), uuid.uuid4().hex[:8]
+    """Yield distinct events, each about a message of its own unless `subject` names one for all."""
+    template = comapi.sample("message.delivered", times.now(), 1)
+    run = uuid.uuid4().hex[:8]
     for number in range(count):
         payload = {**template["payload"], "id": subject or str(uuid.uuid4())}
         yield {**template, "eventId": f"{run}-{number:07}", "payload": payload}
 
 
 def sign(payload):
+    """Return a payload's signature and its bytes."""
     body = json.dumps(payload, separators=(",", ":")).encode()
     return hmac.digest(SECRET.encode(), body, "sha1").hex(), body
 
 
 class Product:
-    name, path, table = "product", "/webhooks/comapi", "events"
+    """The receiver, run as its Procfile says. The other contenders change only what differs."""
 
-    def __init__(self, folder, database_url, api):
+    name = "product"
+    path = "/webhooks/comapi"
+    table = "events"
+
+    def __init__(self, folder, database_url, api, trust_store):
         settings = {"COMAPI_SECRET": SECRET, "COMAPI_API_URL": api, "COMAPI_API_TOKEN": "token", "COMAPI_API_RATE": 0}
         settings |= {"BENCH_SECRET": SECRET, "BENCH_API": api, "HANDLERS": "benchmarks.handlers"}
+        settings["SSL_CERT_FILE"] = trust_store
         self.stack = AppStack(folder, database_url, **settings)
         self.web = self.start_web()
 
     def start_web(self):
+        """Start the web server, and wait until it answers."""
         return self.stack.start_web()
 
     def start_worker(self):
+        """Start the worker, and return it for the caller to kill."""
         return self.stack.start_worker()
 
     def clear(self):
+        """Empty the database and Redis."""
         for table in ("event_resources", "resources", "effects", "counts", self.table):
             self.stack.sql(f"DELETE FROM {table}")
         self.stack.valkey.client.flushall()
@@ -60,18 +71,21 @@ class Product:
                 connection.execution_options(isolation_level="AUTOCOMMIT").exec_driver_sql("VACUUM ANALYZE")
 
     def done(self):
+        """Count the events that have been handled."""
         return self.stack.count(self.table, "state = 'done'")
 
     def post(self, payload):
-        """Seconds until the answer."""
+        """Send one request, and return the seconds until its answer."""
         signature, body = sign(payload)
-        headers, started = ({"Content-Type": "application/json", "X-Comapi-Signature": signature}, time.perf_counter())
+        headers = {"Content-Type": "application/json", "X-Comapi-Signature": signature}
+        started = time.perf_counter()
         assert http.request("POST", self.stack.url + self.path, headers, body).status == 200
         return time.perf_counter() - started
 
     def load(self, seconds, most=20_000):
-        """Events answered 200 a second, and the 99th percentile of their latency in ms."""
-        events, file = list(make_events(most)), self.stack.folder / "requests"
+        """Run wrk. Return the events answered 200 a second, and the 99th percentile of their latency in ms."""
+        events = list(make_events(most))
+        file = self.stack.folder / "requests"
         file.write_bytes(b"".join(signature.encode() + b" " + body + b"\n" for signature, body in map(sign, events)))
         script = Path(__file__).with_name("load.lua")
         command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds + 60}s", "--timeout", "60s", "-s", script]
@@ -84,13 +98,18 @@ class Product:
         return ok / elapsed, p99
 
     def check_stored(self, keys):
+        """Fail unless exactly these events of one run were stored."""
         if self.table:
             stored = self.stack.sql(f"SELECT key FROM {self.table} WHERE key LIKE :run", run=keys[0][:8] + "%")
             assert sorted(key for (key,) in stored) == keys, f"{self.name} did not store what it answered 200"
 
 
 class Textbook(Product):
-    name, path, table = "textbook", "/textbook", "textbook_events"
+    """A tutorial's receiver, with RQ's default worker."""
+
+    name = "textbook"
+    path = "/textbook"
+    table = "textbook_events"
 
     def start_web(self):
         web = self.stack.spawn(["gunicorn", "-c", "python:benchmarks.textbook_gunicorn", "benchmarks.textbook:app"])
@@ -102,7 +121,10 @@ class Textbook(Product):
 
 
 class CeleryThreads(Textbook):
-    name, path = "Celery", "/celery"
+    """A receiver with Celery's thread pool as its worker."""
+
+    name = "Celery"
+    path = "/celery"
 
     def start_web(self):
         web = self.stack.spawn(["gunicorn", "-c", "python:benchmarks.textbook_gunicorn", "benchmarks.celery_peer:app"])
@@ -118,7 +140,8 @@ class CeleryThreads(Textbook):
 class OtherRelease(Product):
     """The worker of another checkout, on today's tables."""
 
-    name, checkout = "other release", None
+    name = "other release"
+    checkout = None
 
     def start_worker(self):
         path = f"{self.checkout}{os.pathsep}{self.stack.folder}"
@@ -129,14 +152,21 @@ class OtherRelease(Product):
 
 
 class VerifyOnly(Textbook):
-    name, path, table = "verify only", "/verify", None
+    """A Flask view that checks the signature and stores nothing."""
+
+    name = "verify only"
+    path = "/verify"
+    table = None
 
     def clear(self):
         pass
 
 
 class Webhook(VerifyOnly):
-    name, path = "webhook", "/hooks/comapi"
+    """The `webhook` program, which checks the signature and runs /bin/true."""
+
+    name = "webhook"
+    path = "/hooks/comapi"
 
     def start_web(self):
         header = {"source": "header", "name": "X-Comapi-Signature"}
