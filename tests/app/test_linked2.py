@@ -9,10 +9,10 @@ import sqlalchemy as sa
 from app import create_app
 from app.providers import linked2
 from tests.support.stack import PASSWORD, secret_of
+from tests.support.tables import events, refusals
 from webhook_receiver import SettingError, sandbox
 from webhook_receiver.lib import text, times
 from webhook_receiver.lib.env import read_file
-from webhook_receiver.tables import events, refusals
 
 
 def digest(key, body):

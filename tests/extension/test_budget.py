@@ -10,10 +10,10 @@ import sqlalchemy as sa
 from tests.support.api import Api
 from tests.support.handlers import event
 from tests.support.servers import wait_for
+from tests.support.tables import events
 from webhook_receiver import handlers, on
 from webhook_receiver.lib import times
 from webhook_receiver.store import rates
-from webhook_receiver.tables import events
 
 HANDLERS = """
 on("acme", "plain", needs=())(record)

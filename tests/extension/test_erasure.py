@@ -11,9 +11,9 @@ import sqlalchemy as sa
 
 from tests.support.handlers import event
 from tests.support.servers import wait_for
+from tests.support.tables import resources
 from webhook_receiver.lib import times
 from webhook_receiver.store.resources import Name
-from webhook_receiver.tables import resources
 
 OLD = "2020-01-01T00:00:00Z"
 NOTE = {

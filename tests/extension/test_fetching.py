@@ -12,12 +12,12 @@ from email.utils import formatdate
 import pytest
 import sqlalchemy as sa
 
+from tests.support import tables
 from tests.support.api import Api
 from tests.support.handlers import event
 from tests.support.servers import wait_for
 from tests.support.site import db
 from tests.support.stack import TOKEN
-from webhook_receiver import tables
 from webhook_receiver.fetching.api import _seconds
 from webhook_receiver.lib import http, times
 from webhook_receiver.lib.memory import Spool

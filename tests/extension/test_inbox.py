@@ -15,9 +15,9 @@ import sqlalchemy as sa
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.support import tables
 from tests.support.handlers import event
 from tests.support.servers import wait_for
-from webhook_receiver import tables
 from webhook_receiver.lib import strict_json, times
 from webhook_receiver.lib.batcher import Batcher
 from webhook_receiver.lib.streams import MIB

@@ -9,9 +9,9 @@ import sqlalchemy as sa
 from tests.support.handlers import event
 from tests.support.servers import wait_for
 from tests.support.stack import PASSWORD, TOKEN, secret_of
+from tests.support.tables import refusals
 from webhook_receiver.lib import times
 from webhook_receiver.provider import signature
-from webhook_receiver.tables import refusals
 
 SECRET = secret_of("acmedefault")
 BODY = b'{"id":"1","url":"a/b"}'

@@ -6,9 +6,9 @@ import sqlalchemy as sa
 from tests.support.handlers import event
 from tests.support.servers import wait_for
 from tests.support.site import db
+from tests.support.tables import events, refusals, resources
 from webhook_receiver.lib import times
 from webhook_receiver.store import counts
-from webhook_receiver.tables import events, refusals, resources
 from webhook_receiver.worker import retention
 
 

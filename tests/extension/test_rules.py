@@ -13,10 +13,10 @@ from tests.support.handlers import event
 from tests.support.providers import acme
 from tests.support.servers import Postgres, postgres_folder, wait_for
 from tests.support.stack import Stack, source_settings
+from tests.support.tables import events
 from webhook_receiver import queue
 from webhook_receiver.lib import times
 from webhook_receiver.lib.streams import MIB
-from webhook_receiver.tables import events
 
 on_postgresql = pytest.mark.parametrize("stack", ["postgresql"], indirect=True)
 NEEDS = """

@@ -18,10 +18,10 @@ import sqlalchemy as sa
 from tests.support.handlers import event
 from tests.support.servers import PgBouncer, Relay, Valkey, pgbouncer_program, wait_for
 from tests.support.stack import PASSWORD
+from tests.support.tables import events
 from webhook_receiver import queue
 from webhook_receiver.lib import http as client
 from webhook_receiver.lib import times
-from webhook_receiver.tables import events
 
 on_postgresql = pytest.mark.parametrize("stack", ["postgresql"], indirect=True)
 

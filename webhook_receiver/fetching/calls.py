@@ -15,19 +15,19 @@ from webhook_receiver.lib.memory import Spool
 from webhook_receiver.store import resources
 from webhook_receiver.store.database import single_statement
 from webhook_receiver.store.resources import Copy, Name
-from webhook_receiver.tables import Row, events
+from webhook_receiver.tables import Row, tables
 from webhook_receiver.values import Json
 
 Call = Callable[[], tuple[Json, bytes | None]]  # gives a resource's data, and its file if it has one
 LINGER = 0.004  # seconds before a look-up, in which the other threads add their names to it
-_NEWEST = sa.select(sa.func.max(events.c.id))
 
 
 class Calls:
     def __init__(self, afresh: bool = False) -> None:
         """`afresh` passes over the stored copies."""
+        events = tables().events
         with single_statement() as connection:
-            self._newest_id = connection.scalar(_NEWEST) or 0
+            self._newest_id = connection.scalar(sa.select(sa.func.max(events.c.id))) or 0
         self.spool, self.afresh = Spool(), afresh
         self._replies: dict[Name, Future[Copy]] = {}
         self._rows: dict[Name, Row | None] = {}  # as the job found them
@@ -85,7 +85,7 @@ class Calls:
                 if not missing <= self._rows.keys():
                     time.sleep(LINGER)
                     wanted = [name for name in self._wanted.copy() if name not in self._rows]
-                    rows = resources.look_up(*wanted, only_small=True)
+                    rows = resources.glance_at(*wanted)
                     self._rows.update({name: rows.get(name.key) for name in wanted})
                     self._wanted.difference_update(wanted)
         return [self._rows[name] for name in names]

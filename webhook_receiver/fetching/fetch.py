@@ -20,15 +20,15 @@ from webhook_receiver.lib.memory import Blob
 from webhook_receiver.lib.text import short
 from webhook_receiver.store import bulk, counts, resources, states
 from webhook_receiver.store.database import take_write_lock, transaction
-from webhook_receiver.store.dispatch import MAX_BYTES, MAX_EVENTS
+from webhook_receiver.store.dispatch import MAX_BYTES
+from webhook_receiver.store.line import MAX_EVENTS
 from webhook_receiver.store.rates import Paused
-from webhook_receiver.tables import Row, event_resources, events
+from webhook_receiver.tables import Row, tables
 from webhook_receiver.worker import revisions, time_limit
 from webhook_receiver.worker.outcome import Outcome
 
 MAX_SECONDS = 600  # for a `fetch` that goes on making calls
 threads = MAX_EVENTS  # one for each event, so that an API that hangs costs one call's deadline; the pool may lower it
-_STATES = sa.select(*events.c["id", "state", "claim", "due_at"]).order_by(events.c.id).with_for_update(read=True)
 
 
 def for_events(source: Source, claimed: list[Row]) -> list[Fetched]:
@@ -64,8 +64,11 @@ def by_size(all_fetched: Iterable[Fetched]) -> Iterator[list[Fetched]]:
 
 def save(connection: sa.Connection, some: Collection[Fetched]) -> list[Fetched]:
     """Returns those that are still ours. An event may have been discarded, replayed or taken over meanwhile."""
+    events = tables().events
+    event_resources = tables().event_resources
     take_write_lock(connection)
-    now = set(map(tuple, connection.execute(_STATES.where(events.c.id.in_([each.event.id for each in some])))))
+    query = sa.select(*events.c["id", "state", "claim", "due_at"]).order_by(events.c.id).with_for_update(read=True)
+    now = set(map(tuple, connection.execute(query.where(events.c.id.in_([each.event.id for each in some])))))
     ours = [each for each in some if (each.event.id, each.event.state, each.event.claim, None) in now]
     real = [each for each in ours if not each.event.test]
     resources.save(

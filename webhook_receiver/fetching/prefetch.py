@@ -19,7 +19,7 @@ from webhook_receiver.fetching.fetcher import Fetcher
 from webhook_receiver.lib import logs, stop
 from webhook_receiver.store import rates
 from webhook_receiver.store.database import describe, engine, transaction
-from webhook_receiver.tables import events
+from webhook_receiver.tables import tables
 
 THREADS, MAX_WAITING = 4, 40
 _waiting: set[Future[None]] = set()
@@ -42,6 +42,7 @@ def _thread() -> ThreadPoolExecutor:
 
 
 def _prefetch(context: AppContext, source: Source, ids: list[int]) -> None:
+    events = tables().events
     with context:
         if stop.asked or rates.current_pause(source) or rates.current_pause(source, prefetch=True):
             return

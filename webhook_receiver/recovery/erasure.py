@@ -15,7 +15,6 @@ from urllib.parse import unquote
 
 import sqlalchemy as sa
 
-from webhook_receiver import tables
 from webhook_receiver.config import Source
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.batcher import batched
@@ -26,7 +25,7 @@ from webhook_receiver.store.database import engine, transaction
 from webhook_receiver.store.events import Filter
 from webhook_receiver.store.naming import Naming
 from webhook_receiver.store.resources import Name
-from webhook_receiver.tables import DISCARDED, Row, events
+from webhook_receiver.tables import DISCARDED, Row, tables
 from webhook_receiver.values import Delivery, Refusal
 
 
@@ -74,11 +73,13 @@ def find(source: Source, type: str, id: str) -> Findings:
 def find_text(source: Source, text: str) -> Findings:
     """In any letter case, and however JSON or a URL would spell it."""
 
+    events = tables().events
+
     def holds(*values: object) -> bool:
         whole = "\n".join(as_text(value) if isinstance(value, bytes) else str(value or "") for value in values)
         return any(_folded(text) in _folded(spelling) for spelling in (whole, _unescaped(whole), unquote(whole)))
 
-    found, copies = Findings(source, set()), tables.resources.c
+    found, copies = Findings(source, set()), tables().resources.c
     for row in _rows(source, copies.key, copies.type, copies.id, sa.type_coerce(copies.data, sa.Text).label("text")):
         if holds(row.id, row.text):
             name = Name.at(source, row.type, row.id)
@@ -119,6 +120,7 @@ def _unescaped(text: str) -> str:
 
 
 def _events(source: Source) -> Iterator[Row]:
+    events = tables().events
     rows = _rows(source, *events.c["id", "provider", "source", "type", "state", "body"])
     return (row for row in rows if row.state != DISCARDED)
 

@@ -4,84 +4,109 @@ A total changes in the same transaction as what it counts. Each process adds to 
 its own, so none ever waits for another, and the sweep folds those rows together.
 """
 
-import functools
 import time
 from collections import Counter
 from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from webhook_receiver.context import once_per_app
 from webhook_receiver.store import bulk
 from webhook_receiver.store.database import engine, process_name, transaction
-from webhook_receiver.tables import counts
+from webhook_receiver.tables import tables
+
+FOLDED = "all"  # The writer of a row into which the processes' own rows have been merged.
 
 
 class Count(NamedTuple):
+    """The name of one total."""
+
     name: str  # "events" by state, "deliveries" by outcome, or "api_calls" by status
     provider: str
     source: str
-    label: str
+    label: str  # the state, outcome or status
     minute: int = 0
 
 
 Changes = Counter[Count]
-_KEY = [counts.c[name] for name in Count._fields]
-_FINISH = """
-INSERT INTO {} AS counts (name, provider, source, label, minute, writer, value)
-VALUES ('events', :provider, :source, 'pending', 0, :writer, -1),
-       ('events', :provider, :source, :state, :minute, :writer, 1)
-ON CONFLICT (name, provider, source, label, minute, writer) DO UPDATE SET value = counts.value + excluded.value
-"""
+
+
+def this_minute() -> int:
+    """Return the number of whole minutes since 1970."""
+    return int(time.time() // 60)
 
 
 def moved(provider: str, source: str, old_state: str, new_state: str) -> Changes:
+    """Return what changes in the totals when one event goes from one state to another."""
     changes = Changes()
     changes[Count("events", provider, source, old_state)] -= 1
     changes[Count("events", provider, source, new_state)] += 1
     return changes
 
 
-def finish(connection: sa.Connection, provider: str, source: str, state: str) -> None:
-    """Move one event out of pending. This runs for every event, hence SQL of its own. The minute gives the pace."""
-    values = {"provider": provider, "source": source, "state": state, "minute": int(time.time() // 60)}
-    connection.execute(_finishing(counts.name), {**values, "writer": process_name()})
-
-
-@functools.cache
-def _finishing(table: str) -> sa.TextClause:
-    return sa.text(_FINISH.format(table))
-
-
 def add(connection: sa.Connection, changes: Changes, writer: str | None = None) -> None:
+    """Add to the totals, in this process's own rows unless another writer is named."""
     writer = writer or process_name()
-    if rows := [{**key._asdict(), "writer": writer, "value": n} for key, n in sorted(changes.items()) if n]:
-        bulk.insert(connection, counts, rows, _adding)
+    rows = [{**count._asdict(), "writer": writer, "value": value} for count, value in sorted(changes.items()) if value]
+    bulk.insert(connection, tables().counts, rows, _adding)
 
 
 def _adding(insert: bulk.Insert) -> sa.Executable:
-    total = {"value": counts.c.value + insert.excluded.value}
-    return insert.on_conflict_do_update(index_elements=[*_KEY, "writer"], set_=total)
+    counts = tables().counts
+    total = counts.c.value + insert.excluded.value
+    return insert.on_conflict_do_update(index_elements=counts.primary_key, set_={"value": total})
+
+
+def finish(connection: sa.Connection, provider: str, source: str, state: str) -> None:
+    """Count one pending event as finished. It is counted under the minute, from which a source's pace is read."""
+    values = {"provider": provider, "source": source, "state": state, "minute": this_minute(), "writer": process_name()}
+    connection.execute(_finishing(), values)
+
+
+@once_per_app
+def _finishing() -> sa.TextClause:
+    """The statement is written out because it runs for every event, and SQLAlchemy never caches an upsert."""
+    table = engine().dialect.identifier_preparer.format_table(tables().counts)
+    return sa.text(f"""
+        INSERT INTO {table} AS counts (name, provider, source, label, minute, writer, value)
+        VALUES ('events', :provider, :source, 'pending', 0, :writer, -1),
+               ('events', :provider, :source, :state, :minute, :writer, 1)
+        ON CONFLICT (name, provider, source, label, minute, writer) DO UPDATE SET value = counts.value + excluded.value
+    """)
 
 
 def read(name: str, since_minute: int | None = None) -> Changes:
-    """All-time totals, or those of each minute since the given one."""
-    key = _KEY if since_minute else _KEY[:-1]
-    query = sa.select(*key, sa.func.sum(counts.c.value)).group_by(*key)
+    """Return the all-time totals of this name; or, given a minute, those of each minute since."""
+    counts = tables().counts
+    key = [counts.c.name, counts.c.provider, counts.c.source, counts.c.label]
+    if since_minute:
+        key.append(counts.c.minute)
+    query = (
+        sa.select(*key, sa.func.sum(counts.c.value))
+        .where(counts.c.name == name, counts.c.minute >= (since_minute or 0))
+        .group_by(*key)
+    )
     with engine().connect() as connection:
-        rows = connection.execute(query.where(counts.c.name == name, counts.c.minute >= (since_minute or 0)))
-        return Changes({Count(*row[:-1]): int(row[-1]) for row in rows})
+        return Changes({Count(*row[:-1]): int(row[-1]) for row in connection.execute(query)})
 
 
 def fold(oldest_minute: int) -> None:
     """Merge every process's rows into one, and the minutes that no chart shows into minute 0."""
-    expired = counts.c.minute.between(1, oldest_minute - 1)
-    loose = sa.select(*counts.primary_key).where((counts.c.writer != "all") | expired)
+    counts = tables().counts
+    is_expired = counts.c.minute.between(1, oldest_minute - 1)
+    unfolded = sa.select(*counts.primary_key).where((counts.c.writer != FOLDED) | is_expired)
+    take_out = (
+        sa.delete(counts)
+        .where(sa.tuple_(*counts.primary_key).in_(unfolded.with_for_update(skip_locked=True)))
+        .returning(*counts.c[Count._fields], counts.c.value)
+    )
     with transaction() as connection:
-        if not connection.execute(loose.limit(1)).first():
-            return
-        picked = sa.tuple_(*counts.primary_key).in_(loose.with_for_update(skip_locked=True))
+        if not connection.execute(unfolded.limit(1)).first():
+            return  # An idle worker then never takes SQLite's write lock.
         changes = Changes()
-        for *key, value in connection.execute(sa.delete(counts).where(picked).returning(*_KEY, counts.c.value)):
+        for *key, value in connection.execute(take_out):
             count = Count(*key)
-            changes[count if count.minute >= oldest_minute else count._replace(minute=0)] += value
-        add(connection, changes, writer="all")
+            if count.minute < oldest_minute:
+                count = count._replace(minute=0)
+            changes[count] += value
+        add(connection, changes, writer=FOLDED)

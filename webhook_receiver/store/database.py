@@ -21,7 +21,7 @@ from webhook_receiver.context import current, once_per_app, settings
 from webhook_receiver.lib import columns
 from webhook_receiver.lib.env import SettingError
 from webhook_receiver.lib.secrecy import forget_locals
-from webhook_receiver.tables import counts
+from webhook_receiver.tables import tables
 
 POOL_SIZE = 3  # in each process; capacity.py adds them up
 attempt_connection: ContextVar[sa.Connection | None] = ContextVar("attempt_connection", default=None)
@@ -145,8 +145,18 @@ def wait_for_lock(connection: sa.Connection, name: str) -> None:
 
 def take_write_lock(connection: sa.Connection) -> None:
     """SQLite has no FOR SHARE. With its one lock taken, nothing that is read can change."""
+    counts = tables().counts
     if not on_postgresql():
         connection.execute(sa.delete(counts).where(sa.false()))
+
+
+def without_index(condition: sa.ColumnElement[bool]) -> sa.ColumnElement[bool]:
+    """Hide a condition from the planner, so that it finds the rows by their ids and only then tests them.
+
+    This relies on neither database matching `(condition) IS TRUE` to an index. With stale statistics, a planner
+    would otherwise read an index of the whole backlog to find forty events. tests/extension/test_flat.py guards it.
+    """
+    return condition.is_(True)
 
 
 def checkpoint() -> None:

@@ -20,20 +20,14 @@ from webhook_receiver.context import current, settings
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.store import line, rates
 from webhook_receiver.store.database import single_statement
+from webhook_receiver.store.line import MAX_EVENTS
 from webhook_receiver.store.redis import redis, unless_redis_is_down
 from webhook_receiver.store.states import INTERRUPTED
-from webhook_receiver.tables import Row, events
+from webhook_receiver.tables import Row
 
 QUEUED = "receiver:queued"  # when each queue last got a job
 MAX_JOBS = 8  # waiting in one queue
-MAX_EVENTS, MAX_BYTES = 40, 4 * MIB  # in one job; its events are fetched for at once
-
-_FRONT = (
-    sa.select(*events.c["due_at", "id", "outcome"], sa.func.length(events.c.body).label("size"))
-    .where(events.c.step == sa.bindparam("line"), line.IS_DUE)
-    .order_by(events.c.due_at, events.c.id)
-    .limit(sa.bindparam("limit"))
-)
+MAX_BYTES = 4 * MIB  # of the bodies in one job
 
 
 def queue(name: str = "", connection: Redis | None = None) -> Queue:
@@ -74,10 +68,8 @@ def dispatch(source: Source, connection: sa.Connection | None = None) -> None:
 
 def front(connection: sa.Connection, source: Source, limit: int) -> list[Row]:
     """The oldest events that can run. Throttled ones go a few at a time, since the budget may soon be gone again."""
-    ready, throttled = (
-        connection.execute(_FRONT, {**line.due_now(source), "line": name, "limit": most}).all()
-        for name, most in ((line.READY, limit), (line.THROTTLED, 2 * MAX_EVENTS))
-    )
+    ready = line.first_due(connection, source, line.READY, limit)
+    throttled = line.first_due(connection, source, line.THROTTLED, 2 * MAX_EVENTS)
     if throttled and not rates.current_pause(source):
         return sorted([*throttled, *ready], key=lambda event: (event.due_at, event.id))
     return list(ready)

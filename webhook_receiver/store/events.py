@@ -13,18 +13,16 @@ from webhook_receiver.context import settings
 from webhook_receiver.lib.text import digest, short
 from webhook_receiver.store import counts, naming, resources, states, waits
 from webhook_receiver.store.database import engine
-from webhook_receiver.tables import DISCARDED, VISIBLE, Row, event_resources, events
+from webhook_receiver.tables import DISCARDED, VISIBLE, Row, tables
 
 MAX_ID = 2**63 - 1
 SUMMARY = ("id", "provider", "source", "type", "key", "state", "attempts", "error", "received_at")
-Cursor = tuple[datetime, int]
-_UNHANDLED = (events.c.state == "done") & (
-    (events.c.outcome == states.UNHANDLED)
-    | events.c.history.endswith('"No handler matches this event."}\n')  # all that earlier releases stored of it
-)
+Cursor = tuple[datetime, int]  # An event's `received_at` and id, which are its place in a list.
 
 
 class Shown(NamedTuple):
+    """A resource as an event's page shows it."""
+
     key: str
     type: str
     id: str
@@ -34,6 +32,8 @@ class Shown(NamedTuple):
 
 @dataclass(frozen=True)
 class Filter:
+    """A choice of events. It takes those that meet every field that is set, and never a discarded one."""
+
     provider: str | None = None
     source: str | None = None
     type: str | None = None  # may hold * wildcards
@@ -46,14 +46,18 @@ class Filter:
     unhandled: bool = False  # done, with no handler
 
     def conditions(self) -> list[sa.ColumnElement[bool]]:
+        """Return the filter as conditions on the events table."""
+        events = tables().events
         found: list[Any] = [sa.text(VISIBLE)]
         if self.state:
             found.append(events.c.state == self.state)
         if self.provider and self.source:
             found += [events.c.provider == self.provider, events.c.source == self.source]
-        elif self.provider or self.source:  # naming both columns lets one index serve either filter
+        elif self.provider or self.source:
+            # Naming both columns lets one index serve a filter on either.
             known = [pair for pair in known_sources() if self.provider == pair[0] or self.source == pair[1]]
-            found += [events.c.provider.in_({p for p, _ in known}), events.c.source.in_({s for _, s in known})]
+            found.append(events.c.provider.in_({provider for provider, _ in known}))
+            found.append(events.c.source.in_({name for _, name in known}))
         if self.type and "*" in self.type:
             pattern = self.type.replace("!", "!!").replace("%", "!%").replace("_", "!_").replace("*", "%")
             found.append(events.c.type.like(pattern, escape="!"))
@@ -66,32 +70,39 @@ class Filter:
         if self.find:
             found.append(events.c.id.in_(_ids_matching(self.find)))
         if self.resource:
+            # The ids are written into the SQL, since there may be more than a statement can take as parameters.
             found.append(events.c.id.in_(sa.bindparam(None, _ids_naming(self.resource), literal_execute=True)))
         if self.unhandled:
-            found.append(_UNHANDLED)
+            found.append(_is_unhandled())
         if self.ids:
             found.append(events.c.id.in_(self.ids))
         return found
 
 
 def known_sources() -> set[tuple[str, str]]:
-    """Those that are set up, and those that were and still have events."""
-    return {*settings().sources, *((key.provider, key.source) for key, n in counts.read("events").items() if n)}
+    """Return the provider and name of each source that is set up, or that once was and still has events."""
+    with_events = {(count.provider, count.source) for count, number in counts.read("events").items() if number}
+    return {*settings().sources, *with_events}
 
 
 def page(filter: Filter, limit: int, before: Cursor | None = None) -> Sequence[Row]:
-    """Newest first. Pass the last row's time and id for the next page."""
-    query = sa.select(*events.c[SUMMARY], events.c.subject, events.c.test, _UNHANDLED.label("unhandled")).where(
-        *filter.conditions()
+    """Return the summaries of the newest events that match. For the next page, pass the last row's time and id."""
+    events = tables().events
+    query = (
+        sa.select(*events.c[SUMMARY], events.c.subject, events.c.test, _is_unhandled().label("unhandled"))
+        .where(*filter.conditions())
+        .order_by(events.c.received_at.desc(), events.c.id.desc())
+        .limit(limit)
     )
     if before:
-        query = query.where(events.c.received_at <= before[0])
-        query = query.where((events.c.received_at < before[0]) | (events.c.id < before[1]))
+        time, id = before
+        query = query.where(events.c.received_at <= time, (events.c.received_at < time) | (events.c.id < id))
     with engine().connect() as connection:
-        return connection.execute(query.order_by(events.c.received_at.desc(), events.c.id.desc()).limit(limit)).all()
+        return connection.execute(query).all()
 
 
 def pages(filter: Filter, size: int = 500) -> Iterator[Sequence[Row]]:
+    """Yield every page of the events that match, newest first."""
     before = None
     while rows := page(filter, size, before):
         yield rows
@@ -99,16 +110,37 @@ def pages(filter: Filter, size: int = 500) -> Iterator[Sequence[Row]]:
 
 
 def count(filter: Filter) -> int:
-    query = sa.select(sa.func.count()).select_from(events).where(*filter.conditions())
+    """Count the events that match."""
+    query = sa.select(sa.func.count()).select_from(tables().events).where(*filter.conditions())
     with engine().connect() as connection:
         return connection.scalar(query) or 0
 
 
 def latest(source: Source) -> Row | None:
-    return next(iter(page(Filter(source.provider, source.name), 1)), None)
+    """Return the summary of the source's newest event."""
+    rows = page(Filter(source.provider, source.name), 1)
+    return rows[0] if rows else None
+
+
+def last_received() -> dict[tuple[str, str], datetime]:
+    """Return when each source's newest event was received, by provider and name, if it has any."""
+    events, totals = tables().events, tables().counts
+    sources = sa.select(totals.c.provider, totals.c.source).where(totals.c.name == "events").distinct().subquery()
+    newest = (
+        sa.select(events.c.received_at)
+        .where(sa.text(VISIBLE), events.c.provider == sources.c.provider, events.c.source == sources.c.source)
+        .order_by(events.c.received_at.desc())
+        .limit(1)
+        .scalar_subquery()
+    )
+    with engine().connect() as connection:
+        rows = connection.execute(sa.select(sources.c.provider, sources.c.source, newest))
+        return {(provider, name): time for provider, name, time in rows if time}
 
 
 def has_key(source: Source, key: str) -> bool:
+    """Whether the source has stored an event with this duplicate key."""
+    events = tables().events
     query = sa.select(events.c.id).where(events.c.digest == digest(source.provider, source.name, key))
     with engine().connect() as connection:
         return connection.scalar(query) is not None
@@ -116,82 +148,113 @@ def has_key(source: Source, key: str) -> bool:
 
 def came_with_header(source: Source, type: str, since: datetime, value: str) -> bool:
     """Whether an event of this type, received since then, had a kept header with this value."""
-    which = Filter(source.provider, source.name, type, since=since).conditions()
-    query = sa.select(events.c.id).where(*which, events.c.origin.contains(json.dumps(value), autoescape=True))
+    events = tables().events
+    query = (
+        sa.select(events.c.id)
+        .where(*Filter(source.provider, source.name, type, since=since).conditions())
+        .where(events.c.origin.contains(json.dumps(value), autoescape=True))
+        .limit(1)
+    )
     with engine().connect() as connection:
-        return connection.scalar(query.limit(1)) is not None
+        return connection.scalar(query) is not None
 
 
 def oldest_pending() -> datetime | None:
-    query = sa.select(events.c.received_at).where(events.c.state == "pending").order_by(events.c.received_at)
+    """Return when the oldest pending event was received."""
+    events = tables().events
+    query = sa.select(events.c.received_at).where(events.c.state == "pending").order_by(events.c.received_at).limit(1)
     with engine().connect() as connection:
-        return connection.scalar(query.limit(1))
+        return connection.scalar(query)
 
 
 def get(id: int) -> Row | None:
+    """Return one event's whole row, unless it has been discarded."""
+    events = tables().events
     with engine().connect() as connection:
         return connection.execute(sa.select(events).where(events.c.id == id, events.c.state != DISCARDED)).first()
 
 
 def detail(id: int) -> dict[str, Any] | None:
-    """Everything about one event."""
-    if not (row := get(id)):
+    """Return everything about one event: its columns, how it was verified, its payload, attempts and resources."""
+    row = get(id)
+    if not row:
         return None
-    with engine().connect() as connection:
-        copies = resources.of_event(connection, id)
-    shown = {copy.key: Shown(copy.key, copy.type, copy.id, copy.data, copy.has_file) for copy in copies}
-    if row.history and (row.test or any(copy.serves_up_to is None for copy in copies)):
-        for name, data in naming.of_event(row).kept.items():  # from its own body, whatever later ones have said
-            if name.key in shown or row.test:
-                shown[name.key] = Shown(name.key, name.type, name.id, data, False)
     return {
         **row._asdict(),
         **json.loads(row.origin),
         "payload": naming.payload_of(row),
         "history": [json.loads(line) for line in row.history.splitlines()],
-        "resources": list(shown.values()),
+        "resources": _resources_to_show(row),
         "unhandled": bool(count(Filter(ids=[id], unhandled=True))),
         "wait": waits.of_event(row) if row.state == "pending" else None,
     }
 
 
 def matched_as(filter: Filter, summary: Row) -> str:
-    """What in the event a search found, for whoever is about to act on it."""
-    text, row = filter.find or (filter.resource or "").partition(":")[2], get(summary.id)
+    """Say what in an event a search found, for whoever is about to act on it."""
+    text = filter.find or (filter.resource or "").partition(":")[2]
+    row = get(summary.id)
     if not (text and row):
         return ""
-    found = sorted(f"{name.type} {name.id}" for name in naming.of_event(row).all() if name.id == text)
-    own = {"its id": str(row.id), "its key": row.key} if filter.find else {}
-    return ", ".join([*(what for what, value in own.items() if value == text), *found]) or "its subject or key"
+    found = []
+    if filter.find and text == str(row.id):
+        found.append("its id")
+    if filter.find and text == row.key:
+        found.append("its key")
+    found += sorted(f"{name.type} {name.id}" for name in naming.of_event(row).all() if name.id == text)
+    return ", ".join(found) or "its subject or key"
+
+
+def _resources_to_show(event: Row) -> list[Shown]:
+    """Return the stored copies. One that came in a body is shown from this event's body, whatever has come since."""
+    with engine().connect() as connection:
+        copies = resources.of_event(connection, event.id)
+    shown = {copy.key: Shown(copy.key, copy.type, copy.id, copy.data, copy.has_file) for copy in copies}
+    has_copies_from_bodies = event.test or any(copy.serves_up_to is None for copy in copies)
+    if event.history and has_copies_from_bodies:
+        for name, data in naming.of_event(event).kept.items():
+            if name.key in shown or event.test:  # A test event stores no copies.
+                shown[name.key] = Shown(name.key, name.type, name.id, data, False)
+    return list(shown.values())
+
+
+def _is_unhandled() -> sa.ColumnElement[bool]:
+    events = tables().events
+    as_format_2_stored_it = events.c.history.endswith('"No handler matches this event."}\n')
+    return (events.c.state == "done") & ((events.c.outcome == states.UNHANDLED) | as_format_2_stored_it)
 
 
 def _ids_matching(text: str) -> sa.CompoundSelect[Any]:
-    ours = [int(text)] if text.isascii() and text.isdigit() and len(text) < 19 else []
+    """Select the events that have this text as their id, a key or their subject, or as the id of a resource."""
+    events, links = tables().events.alias(), tables().event_resources
+    could_be_our_id = text.isascii() and text.isdigit() and len(text) < 19
+    our_ids = [int(text)] if could_be_our_id else []
     digests = [digest(provider, name, text) for provider, name in known_sources()]
-    found = events.alias()
     return sa.union(
-        sa.select(found.c.id).where(found.c.id.in_(ours)),
-        sa.select(found.c.id).where(found.c.digest.in_(digests)),
-        sa.select(found.c.id).where(found.c.other_digest.in_(digests)),
-        sa.select(found.c.id).where(found.c.subject == short(text), found.c.due_at.is_not(None)),
-        sa.select(found.c.id).where(found.c.subject == short(text), found.c.lease_until.is_not(None)),
-        sa.select(event_resources.c.event_id).where(event_resources.c.resource_id == short(text)),
+        sa.select(events.c.id).where(events.c.id.in_(our_ids)),
+        sa.select(events.c.id).where(events.c.digest.in_(digests)),
+        sa.select(events.c.id).where(events.c.other_digest.in_(digests)),
+        # A waiting or claimed event may have no links yet. Each of these two conditions has an index.
+        sa.select(events.c.id).where(events.c.subject == short(text), events.c.due_at.is_not(None)),
+        sa.select(events.c.id).where(events.c.subject == short(text), events.c.lease_until.is_not(None)),
+        sa.select(links.c.event_id).where(links.c.resource_id == short(text)),
     )
 
 
 def _ids_naming(resource: str) -> list[int]:
-    """A fetch records which resources an event names. Where none has finished, the body is read."""
+    """Find the events that name a "type:id". A fetch records what an event names; before that, its body is read."""
+    events, links = tables().events, tables().event_resources
     type, _, id = resource.partition(":")
     names = {resources.Name(provider, source, type, id) for provider, source in known_sources()}
-    links = sa.select(event_resources.c.event_id).where(event_resources.c.resource_id == short(id))
-    fields = sa.select(*events.c["id", "provider", "source", "type", "body"])
+    linked_to_id = sa.select(links.c.event_id).where(links.c.resource_id == short(id))
+    linked_to_resource = linked_to_id.where(links.c.resource_key.in_([name.key for name in names]))
+    is_unfinished = events.c.state.in_(["pending", "failed"])
+    has_only_a_subject = events.c.id.in_(linked_to_id.where(links.c.resource_key == ""))
+    bodies = sa.select(*events.c["id", "provider", "source", "type", "body"]).execution_options(yield_per=100)
     with engine().connect() as connection:
-        found = set(connection.scalars(links.where(event_resources.c.resource_key.in_([name.key for name in names]))))
-        unfetched = (
-            events.c.state.in_(["pending", "failed"]),
-            events.c.id.in_(links.where(event_resources.c.resource_key == "")),
-        )
-        for which in unfetched:
-            rows = connection.execute(fields.where(which).execution_options(yield_per=100))
-            found.update(row.id for row in rows if row.id not in found and names & naming.of_event(row).all())
+        found = set(connection.scalars(linked_to_resource))
+        for condition in (is_unfinished, has_only_a_subject):
+            for row in connection.execute(bodies.where(condition)):
+                if row.id not in found and names & naming.of_event(row).all():
+                    found.add(row.id)
     return sorted(found)

@@ -24,7 +24,7 @@ from webhook_receiver.store.counts import Count
 from webhook_receiver.store.database import describe, inbox_engine, limit_waits, wait_for_lock
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.store.verdict import Verdict, evidence, safe_headers
-from webhook_receiver.tables import DISCARDED, events
+from webhook_receiver.tables import DISCARDED, tables
 from webhook_receiver.values import Incoming
 
 PATIENCE = 4  # seconds; the least patient senders wait 5
@@ -80,6 +80,7 @@ def _wait(future: Future[Any]) -> Any:
 
 
 def _write(group: list[Verdict]) -> list[list[int]]:
+    events = tables().events
     rows = [_rows(verdict) for verdict in group]
     with inbox_engine().connect() as connection:
         limit_waits(connection, for_locks="'1500ms'")  # there is one writer, so one locked row would hold up all
@@ -100,6 +101,7 @@ def _write(group: list[Verdict]) -> list[list[int]]:
 
 def _write_and_delete(sizes: list[int]) -> list[None]:
     """Only a real commit shows that the disk has room."""
+    events = tables().events
     row = dict.fromkeys(("provider", "source", "type", "short_type", "key", "origin"), "")
     id, now, body = -random.getrandbits(62), times.now(), os.urandom(max(sizes))
     with inbox_engine().begin() as connection:
@@ -148,6 +150,7 @@ def _sift(
 
     If another process stores a second key meanwhile, its unique index fails the insert, and the next try finds it.
     """
+    events = tables().events
     second_keys = set()
     for event, row in zip(incoming, rows, strict=True):
         if event.window or event.other_key:
@@ -169,6 +172,7 @@ def _sift(
 
 def _unless_duplicate(insert: bulk.Insert) -> sa.Executable:
     """Any other conflict, as of an id, must be an error: it would lose an event that was answered 200."""
+    events = tables().events
     return insert.on_conflict_do_nothing(index_elements=["digest"]).returning(events.c.digest, events.c.id)
 
 

@@ -1,36 +1,80 @@
-"""Which waiting events may run: the three lines of a source, and the one event that may go next for a subject."""
+"""Which waiting events may run. This only reads; states.py makes the changes.
 
-from datetime import datetime, timedelta
+A source's waiting events stand in three lines, named by their `step`:
+
+    READY       can run once it is due
+    THROTTLED   needs a call, and its source may not call the API yet
+    BLOCKED     waits for another event about the same subject
+
+The events about one subject also form a line, across those three. In every line the order is by `due_at`, then id.
+"""
+
+from datetime import timedelta
+from typing import Any
 
 import sqlalchemy as sa
 
 from webhook_receiver.config import Source
+from webhook_receiver.context import once_per_app
 from webhook_receiver.lib import times
 from webhook_receiver.provider import provider_of
-from webhook_receiver.tables import events
+from webhook_receiver.tables import Row, tables
 
-READY, THROTTLED, BLOCKED = "fetch", "throttled", "blocked"  # values of `step`; earlier releases write the first
-_other = events.alias("other")
-
-
-def _first_by(column: str) -> sa.ScalarSelect[int]:
-    same = (_other.c[name] == events.c[name] for name in ("subject", "provider", "source"))
-    query = sa.select(_other.c.id).where(*same, _other.c[column].is_not(None)).order_by(_other.c[column], _other.c.id)
-    return query.limit(1).correlate(events).scalar_subquery()
+READY = "fetch"  # The stored value is the one that earlier releases write.
+THROTTLED = "throttled"
+BLOCKED = "blocked"
+BLOCKED_STEPS = (BLOCKED, "handle")  # Format 1 had a step "handle". Its events are freed as blocked ones are.
+MAX_EVENTS = 40  # in one RQ job
+EARLY_SECONDS = 1  # An event is queued this much before its provider's `fetch_delay` ends, and its RQ job waits.
 
 
-# Among the events about a row's subject: the one that owns it, claimed or paused, or else the oldest in line.
-HEAD = sa.func.coalesce(_first_by("lease_until"), _first_by("paused_since"), _first_by("due_at"), events.c.id)
-# With the values from `due_now`.
-IS_DUE = sa.and_(
-    events.c.provider == sa.bindparam("of_provider"),
-    events.c.source == sa.bindparam("of_source"),
-    events.c.due_at <= sa.bindparam("soon"),
-    events.c.paused_since.is_(None) | (events.c.due_at <= sa.bindparam("now")),
-)
+def is_due(source: Source) -> sa.ColumnElement[bool]:
+    """Return the condition that an event is this source's, is waiting, and may be queued now."""
+    events = tables().events
+    now = times.now()
+    soon = now + timedelta(seconds=min(provider_of(source).fetch_delay, EARLY_SECONDS))
+    return sa.and_(
+        events.c.provider == source.provider,
+        events.c.source == source.name,
+        events.c.due_at <= soon,
+        events.c.paused_since.is_(None) | (events.c.due_at <= now),  # A pause is never cut short.
+    )
 
 
-def due_now(source: Source) -> dict[str, str | datetime]:
-    """A job waits out the last second of a `fetch_delay` itself, so that such events are queued as they arrive."""
-    now, early = times.now(), timedelta(seconds=min(provider_of(source).fetch_delay, 1))
-    return {"of_provider": source.provider, "of_source": source.name, "now": now, "soon": now + early}
+@once_per_app
+def head_of_subject() -> sa.ColumnElement[int]:
+    """Return a column that gives, for each event, the id of the one that goes first for its subject.
+
+    That is a claimed event if there is one, or else a paused one, or else the oldest in line.
+    An event with no subject is its own head.
+    """
+    events = tables().events
+    other = events.alias("other")
+
+    def first_by(time: sa.ColumnElement[Any]) -> sa.ScalarSelect[int]:
+        return (
+            sa.select(other.c.id)
+            .where(other.c.subject == events.c.subject, time.is_not(None))
+            .where(other.c.provider == events.c.provider, other.c.source == events.c.source)
+            .order_by(time, other.c.id)
+            .limit(1)
+            .correlate(events)
+            .scalar_subquery()
+        )
+
+    claimed = first_by(other.c.lease_until)
+    paused = first_by(other.c.paused_since)
+    oldest = first_by(other.c.due_at)
+    return sa.func.coalesce(claimed, paused, oldest, events.c.id)
+
+
+def first_due(connection: sa.Connection, source: Source, step: str, limit: int) -> list[Row]:
+    """Return the first events that are due in one of a source's lines, each with the size of its body."""
+    events = tables().events
+    query = (
+        sa.select(events.c.id, events.c.due_at, events.c.outcome, sa.func.length(events.c.body).label("size"))
+        .where(events.c.step == step, is_due(source))
+        .order_by(events.c.due_at, events.c.id)
+        .limit(limit)
+    )
+    return list(connection.execute(query))

@@ -22,7 +22,7 @@ from webhook_receiver.provider import provider_of
 from webhook_receiver.store import bulk, rates
 from webhook_receiver.store.database import engine, transaction
 from webhook_receiver.store.verdict import Verdict
-from webhook_receiver.tables import Row, refusals
+from webhook_receiver.tables import Row, tables
 from webhook_receiver.values import Delivery, Refusal
 
 UNSIGNED_ROWS = 500
@@ -38,6 +38,7 @@ def may_keep_unsigned(delivery: Delivery) -> bool:
 
 def keep(connection: sa.Connection, verdicts: list[Verdict]) -> None:
     """Store each delivery, signed or not, once for each reason. A repeat is only counted."""
+    refusals = tables().refusals
     rows = [
         _row(verdict.delivery, bool(verdict.verified), [each for each in verdict.refusals if each.reason == reason])
         for verdict in verdicts
@@ -53,6 +54,7 @@ def keep(connection: sa.Connection, verdicts: list[Verdict]) -> None:
 
 
 def recent(limit: int | None, before: int | None = None) -> Sequence[Row]:
+    refusals = tables().refusals
     columns = [column for column in refusals.c if column.name not in ("body", "headers", "url")]
     query = sa.select(*columns).order_by(refusals.c.id.desc()).limit(limit)
     with engine().connect() as connection:
@@ -60,16 +62,19 @@ def recent(limit: int | None, before: int | None = None) -> Sequence[Row]:
 
 
 def get(id: int) -> Row | None:
+    refusals = tables().refusals
     with engine().connect() as connection:
         return connection.execute(sa.select(refusals).where(refusals.c.id == id)).first()
 
 
 def forget(ids: Sequence[int]) -> int:
+    refusals = tables().refusals
     with transaction() as connection:
         return connection.execute(sa.delete(refusals).where(refusals.c.id.in_(ids))).rowcount
 
 
 def unsigned() -> list[int]:
+    refusals = tables().refusals
     with engine().connect() as connection:
         return list(connection.scalars(sa.select(refusals.c.id).where(~refusals.c.signed)))
 
@@ -82,6 +87,7 @@ def dismiss(ids: Sequence[int]) -> int:
 
 def redact(connection: sa.Connection, id: int, body: bytes | None, signed: bool) -> None:
     """Replace its body. The fingerprint stays, so a repeat of the request is only counted."""
+    refusals = tables().refusals
     values: dict[str, object] = {"body": body, "redacted": True, "signed": signed}
     values |= {} if body else {"headers": {}, "url": None, "size": 0}
     connection.execute(sa.update(refusals).where(refusals.c.id == id).values(values))
@@ -89,6 +95,7 @@ def redact(connection: sa.Connection, id: int, body: bytes | None, signed: bool)
 
 def mismatches(source: Source, since: datetime | None) -> list[int]:
     """The latest few whose signature did not match."""
+    refusals = tables().refusals
     query = sa.select(refusals.c.id).filter_by(provider=source.provider, source=source.name, reason="bad_signature")
     query = query.where(~refusals.c.signed, refusals.c.last_at > since if since else sa.true())
     with engine().connect() as connection:
@@ -120,11 +127,13 @@ def _row(delivery: Delivery, signed: bool, alike: list[Refusal]) -> dict[str, An
 
 
 def _counting_repeats(insert: bulk.Insert) -> sa.Executable:
+    refusals = tables().refusals
     repeat = {"seen": refusals.c.seen + insert.excluded.seen, "last_at": insert.excluded.last_at}
     return insert.on_conflict_do_update(index_elements=["fingerprint"], set_=repeat)
 
 
 def _trim_unsigned(connection: sa.Connection) -> None:
+    refusals = tables().refusals
     newest_first = refusals.c.last_at.desc(), refusals.c.id.desc()
     ranked = (
         sa.select(

@@ -15,7 +15,7 @@ from webhook_receiver.store import states
 from webhook_receiver.store.database import transaction
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.store.events import Filter
-from webhook_receiver.tables import Row, events
+from webhook_receiver.tables import Row, tables
 from webhook_receiver.values import Delivery
 
 BATCH = 500  # events in one transaction
@@ -40,6 +40,7 @@ def _restart(connection: sa.Connection, which: Filter, now: datetime) -> list[Ro
 
 def _in_batches(what: str, filter: Filter, change: Callable[[sa.Connection, Filter], list[Row]]) -> Iterator[int]:
     """Oldest first, because a worker may start on one batch before the next is in line."""
+    events = tables().events
     matching = sa.select(events.c.id).where(*filter.conditions()).order_by(events.c.id).limit(BATCH)
     done, last = list[int](), 0
     try:
@@ -60,6 +61,7 @@ def _in_batches(what: str, filter: Filter, change: Callable[[sa.Connection, Filt
 
 def _end_test_mode(connection: sa.Connection, event: Row) -> None:
     """An event that was a test only because its source was in test mode is real once that is off."""
+    events = tables().events
     if not event.test or not (source := settings().sources.get((event.provider, event.source))):
         return
     row = connection.execute(sa.select(events).where(events.c.id == event.id)).one()

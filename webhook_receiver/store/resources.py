@@ -1,4 +1,11 @@
-"""One copy of each fetched resource. The fetch that began last wins, and a delete erases it."""
+"""The stored copies: one for each resource. The fetch that began last wins, and a delete erases the copy.
+
+A row with no `data` is one of three things:
+
+    deleted   `deleted` sorts after `created`. No copy is stored, and none fetched, until a newer create.
+    erased    `as_of` says when. A fetch that began before then cannot bring the copy back; a later one can.
+    empty     It holds only a create, or is the owner of other copies.
+"""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -16,21 +23,16 @@ from webhook_receiver.lib.streams import SMALL
 from webhook_receiver.lib.text import digest
 from webhook_receiver.store import bulk
 from webhook_receiver.store.database import engine, single_statement
-from webhook_receiver.tables import Row, event_resources, resources
+from webhook_receiver.tables import Row, tables
 
 MAX_KEYS = 5000  # in one statement
-_DELETED = resources.c.deleted > resources.c.created
-_ERASED = resources.c.data.is_(None) & resources.c.as_of.is_not(None)
-_AMONG = resources.c.key.in_(sa.bindparam("keys", expanding=True))
-_FACTS = [*(c for c in resources.c if c.name not in ("data", "file")), resources.c.file.is_not(None).label("has_file")]
-_BY_KEY = sa.select(*_FACTS, resources.c.data).where(_AMONG)
-_TEXT = sa.type_coerce(resources.c.data, sa.Text)
-_SMALL_TEXT = sa.case((sa.func.length(resources.c.data) <= SMALL, _TEXT)).label("text")
-_SMALL_BY_KEY = sa.select(*_FACTS, _SMALL_TEXT).where(_AMONG)
+_RANK_IN_A_TIE = {"create": 0, "delete": 1, "undelete": 2}
 
 
 @dataclass(frozen=True)
 class Name:
+    """Names one resource at one source."""
+
     provider: str
     source: str
     type: str
@@ -38,119 +40,159 @@ class Name:
 
     @classmethod
     def at(cls, source: Source, type: str, id: str) -> "Name":
+        """Name a resource at this source."""
         return cls(source.provider, source.name, type, id)
 
     @cached_property
     def key(self) -> str:
+        """The primary key of the resource's row."""
         return digest(self.provider, self.source, self.type, self.id)
 
 
 @dataclass(frozen=True)
 class Copy:
+    """A resource as it was fetched, or as an event's body gave it."""
+
     name: Name
-    data: Blob  # JSON
-    as_of: datetime
+    data: Blob  # its JSON
+    as_of: datetime  # when the fetch began
     file: Blob | None = None
-    owner: Name | None = None
-    serves_up_to: int | None = None  # every event up to this one was received before the fetch began
+    owner: Name | None = None  # the resource that this one is erased with
+    serves_up_to: int | None = None  # Every event up to this id was received before the fetch began.
 
     @property
     def is_from_body(self) -> bool:
+        """Whether the copy came in an event's body, and not from the API."""
         return self.serves_up_to is None
 
 
 @dataclass(frozen=True)
 class Tombstone:
-    """A delete, or the create that lifts it. Keeping the newest of each makes their order of arrival irrelevant."""
+    """A delete, or the create that lifts one. The newest of each is kept, so they may arrive in any order."""
 
     name: Name
-    deleted: str = ""
+    deleted: str = ""  # Both are texts that sort by time, and then by revision.
     created: str = ""
 
     @classmethod
     def of(cls, name: Name, change: str, at: datetime, revision: int | None) -> "Tombstone":
-        order = f"{times.iso(at, 'microseconds')} {revision or 0:019}"
-        # On a tie, a delete outranks a create and an undelete outranks the delete.
-        order += {"create": " 0", "delete": " 1", "undelete": " 2"}[change]
-        return cls(name, deleted=order) if change == "delete" else cls(name, created=order)
+        """Make one for a "create", a "delete" or an "undelete" that happened at this time."""
+        order = f"{times.iso(at, 'microseconds')} {revision or 0:019} {_RANK_IN_A_TIE[change]}"
+        if change == "delete":
+            return cls(name, deleted=order)
+        return cls(name, created=order)
 
 
-def look_up(*names: Name, only_small: bool = False) -> dict[str, Row]:
-    """The stored rows, by key. With `only_small`, each has its JSON unparsed, in `text`, unless that is large."""
+# Reading
+
+
+def look_up(*names: Name) -> dict[str, Row]:
+    """Return the stored rows by key, each with its parsed `data`."""
+    resources = tables().resources
+    query = sa.select(*_facts(), resources.c.data).where(resources.c.key.in_([name.key for name in names]))
     with single_statement() as connection:
-        rows = connection.execute(_SMALL_BY_KEY if only_small else _BY_KEY, {"keys": [name.key for name in names]})
-        return {row.key: row for row in rows}
+        return {row.key: row for row in connection.execute(query)}
+
+
+def glance_at(*names: Name) -> dict[str, Row]:
+    """Return the stored rows by key, each with its unparsed JSON as `text`. For a large copy that is None."""
+    resources = tables().resources
+    text_if_small = sa.case((sa.func.length(resources.c.data) <= SMALL, _unparsed()))
+    query = sa.select(*_facts(), text_if_small.label("text")).where(resources.c.key.in_([name.key for name in names]))
+    with single_statement() as connection:
+        return {row.key: row for row in connection.execute(query)}
 
 
 def contents(key: str) -> Row | None:
-    """The copy's unparsed JSON as `text`, its `file` and its `as_of`."""
-    query = sa.select(_TEXT.label("text"), resources.c.file, resources.c.as_of)
+    """Return one copy's unparsed JSON as `text`, its `file` and its `as_of`."""
+    resources = tables().resources
+    query = sa.select(_unparsed().label("text"), resources.c.file, resources.c.as_of).where(
+        resources.c.key == key, resources.c.data.is_not(None)
+    )
     with engine().connect() as connection:
-        return connection.execute(query.where(resources.c.key == key, resources.c.data.is_not(None))).first()
+        return connection.execute(query).first()
 
 
 def file(key: str) -> bytes | None:
+    """Return the bytes of a download."""
+    resources = tables().resources
     with engine().connect() as connection:
         return connection.scalar(sa.select(resources.c.file).where(resources.c.key == key))
 
 
 def of_event(connection: sa.Connection, id: int) -> Sequence[Row]:
-    """The stored copies of an event's resources, in the order that its provider named them."""
-    link = event_resources.c
-    query = sa.select(*_FACTS, resources.c.data).join(event_resources, link.resource_key == resources.c.key)
-    query = query.where(link.event_id == id, link.position >= 0, resources.c.data.is_not(None))
-    return connection.execute(query.order_by(link.position)).all()
+    """Return the stored copies of an event's resources, in the order that its provider named them."""
+    resources, links = tables().resources, tables().event_resources
+    query = (
+        sa.select(*_facts(), resources.c.data)
+        .join(links, links.c.resource_key == resources.c.key)
+        .where(links.c.event_id == id, links.c.position >= 0, resources.c.data.is_not(None))
+        .order_by(links.c.position)
+    )
+    return connection.execute(query).all()
 
 
 def with_data(names: Iterable[Name]) -> list[Name]:
-    """Those of which a copy is stored."""
-    by_key, query = {name.key: name for name in names}, sa.select(resources.c.key).where(_AMONG, _TEXT.is_not(None))
+    """Return those of the names that have a stored copy."""
+    by_key = {name.key: name for name in names}
     with engine().connect() as connection:
-        return [by_key[key] for keys in batched(by_key, MAX_KEYS) for key in connection.scalars(query, {"keys": keys})]
+        return [by_key[key] for key in _keys_where(connection, by_key, tables().resources.c.data.is_not(None))]
 
 
 def owned_by(owner: Name) -> list[Name]:
+    """Return the names of the copies that are erased with this one."""
+    resources = tables().resources
     query = sa.select(*resources.c["provider", "source", "type", "id"]).where(resources.c.owner == owner.key)
     with engine().connect() as connection:
         return [Name(*row) for row in connection.execute(query) if row.id]
 
 
 def gone(connection: sa.Connection, keys: Collection[str]) -> set[str]:
-    """Those of the keys that the provider has deleted."""
-    query = sa.select(resources.c.key).where(_AMONG, _DELETED)
-    return {key for page in batched(keys, MAX_KEYS) for key in connection.scalars(query, {"keys": page})}
+    """Return those of the keys whose resource the provider has deleted."""
+    return set(_keys_where(connection, keys, _is_deleted()))
+
+
+# Writing. Rows are always written in the order of their keys, so that two processes cannot deadlock.
 
 
 def save(connection: sa.Connection, copies: Iterable[Copy], tombstones: Iterable[Tombstone]) -> None:
-    newest = {copy.name.key: copy for copy in sorted(copies, key=lambda copy: (copy.as_of, bool(copy.owner)))}
-    # An empty tombstone locks the owner's row, so that its erasure cannot miss what is being added.
-    merged: dict[str, Tombstone] = {}
-    for stone in (*tombstones, *(Tombstone(copy.owner) for copy in newest.values() if copy.owner)):
-        other = merged.get(stone.name.key, stone)
-        merged[stone.name.key] = Tombstone(
-            stone.name, max(stone.deleted, other.deleted), max(stone.created, other.created)
-        )
-    if merged:  # sorted, for one lock order in all processes
-        rows = [_row(stone.name, deleted=stone.deleted, created=stone.created) for _, stone in sorted(merged.items())]
-        bulk.insert(connection, resources, rows, _keeping_newest_tombstone)
-    rows = [
-        _row(c.name, data=c.data.read(), file=c.file and c.file.read(), as_of=c.as_of, owner=c.owner and c.owner.key)
-        | {"serves_up_to": c.serves_up_to}
-        for _, c in sorted(newest.items())
-    ]
-    bulk.insert(connection, resources, rows, _keeping_newest_copy)
-    for keys in batched(merged, MAX_KEYS):
+    """Store new copies, creates and deletes. Where something newer is stored already, that stands."""
+    resources = tables().resources
+    oldest_first = sorted(copies, key=lambda copy: (copy.as_of, bool(copy.owner)))
+    newest = {copy.name.key: copy for copy in oldest_first}
+    # Writing an empty tombstone locks an owner's row, so that its erasure cannot miss a copy that is being added.
+    owners = [Tombstone(copy.owner) for copy in newest.values() if copy.owner]
+    stones = _merged([*tombstones, *owners])
+
+    stone_rows = [_row(stone.name, deleted=stone.deleted, created=stone.created) for _, stone in sorted(stones.items())]
+    bulk.insert(connection, resources, stone_rows, _keeping_newest_tombstone)
+    copy_rows = [_row_of_copy(copy) for _, copy in sorted(newest.items())]
+    bulk.insert(connection, resources, copy_rows, _keeping_newest_copy)
+    for keys in batched(stones, MAX_KEYS):
         _carry_out_deletes(connection, keys)
 
 
 def erase(connection: sa.Connection, names: Collection[Name]) -> None:
-    """Store an empty copy of each, dated now. No fetch that is under way can then replace it."""
+    """Replace each copy with an empty one, dated now, so that no fetch that is under way can bring it back."""
+    resources = tables().resources
     empty = {"id": "", "data": None, "file": None, "as_of": times.now(), "owner": None, "serves_up_to": None}
     for some in batched(sorted(names, key=lambda name: name.key), MAX_KEYS):
+        keys = [name.key for name in some]
         bulk.insert(connection, resources, [_row(name) | empty for name in some], _keeping_newest_copy)
-        keys = [name.key for name in some]  # a deleted one takes no copy, and its id may be an email address
-        connection.execute(sa.update(resources).where(_AMONG).values(id="", data=None, file=None), {"keys": keys})
+        # The insert leaves a deleted resource's row alone, and that row's id may be an email address.
+        connection.execute(sa.update(resources).where(resources.c.key.in_(keys)).values(id="", data=None, file=None))
         _carry_out_deletes(connection, keys)
+
+
+def _merged(tombstones: Iterable[Tombstone]) -> dict[str, Tombstone]:
+    """Return one tombstone for each key, with the newest delete and the newest create."""
+    merged: dict[str, Tombstone] = {}
+    for stone in tombstones:
+        other = merged.get(stone.name.key, stone)
+        deleted = max(stone.deleted, other.deleted)
+        created = max(stone.created, other.created)
+        merged[stone.name.key] = Tombstone(stone.name, deleted, created)
+    return merged
 
 
 def _row(name: Name, **more: object) -> dict[str, object]:
@@ -158,29 +200,73 @@ def _row(name: Name, **more: object) -> dict[str, object]:
     return {**names, "key": name.key, "touched_at": times.now(), **more}
 
 
+def _row_of_copy(copy: Copy) -> dict[str, object]:
+    return _row(
+        copy.name,
+        data=copy.data.read(),
+        file=copy.file.read() if copy.file else None,
+        as_of=copy.as_of,
+        owner=copy.owner.key if copy.owner else None,
+        serves_up_to=copy.serves_up_to,
+    )
+
+
 def _keeping_newest_tombstone(insert: bulk.Insert) -> sa.Executable:
-    old, new = resources.c, insert.excluded
-    newest = {name: sa.case((new[name] > old[name], new[name]), else_=old[name]) for name in ("deleted", "created")}
-    return insert.on_conflict_do_update(index_elements=["key"], set_={**newest, "touched_at": new.touched_at})
+    old, new = tables().resources.c, insert.excluded
+    changes = {
+        "deleted": sa.case((new.deleted > old.deleted, new.deleted), else_=old.deleted),
+        "created": sa.case((new.created > old.created, new.created), else_=old.created),
+        "touched_at": new.touched_at,
+    }
+    return insert.on_conflict_do_update(index_elements=["key"], set_=changes)
 
 
 def _keeping_newest_copy(insert: bulk.Insert) -> sa.Executable:
-    old, new = resources.c, insert.excluded
-    changes: dict[str, Any] = {c: new[c] for c in ("id", "data", "file", "as_of", "serves_up_to", "touched_at")}
+    old, new = tables().resources.c, insert.excluded
+    replaced = ("id", "data", "file", "as_of", "serves_up_to", "touched_at")
+    changes: dict[str, Any] = {column: new[column] for column in replaced}
     changes["owner"] = sa.func.coalesce(new.owner, old.owner)
     clock_stepped_back = old.data.is_not(None) & (old.as_of > new.touched_at)
-    newer = old.as_of.is_(None) | (old.as_of <= new.as_of) | clock_stepped_back
-    return insert.on_conflict_do_update(index_elements=["key"], set_=changes, where=newer & ~_DELETED)
+    is_newer = old.as_of.is_(None) | (old.as_of <= new.as_of) | clock_stepped_back
+    return insert.on_conflict_do_update(index_elements=["key"], set_=changes, where=is_newer & ~_is_deleted())
 
 
 def _carry_out_deletes(connection: sa.Connection, keys: list[str]) -> None:
-    """Empty those that are deleted, and what belongs to any that is deleted or erased."""
+    """Empty the rows that are deleted, and the rows that belong to any that is deleted or erased."""
+    resources = tables().resources
+    is_erased = resources.c.data.is_(None) & resources.c.as_of.is_not(None)
+    owns_others = sa.exists().where(resources.alias().c.owner == resources.c.key)
+    found = sa.select(resources.c.key, resources.c.as_of, _is_deleted()).where(
+        resources.c.key.in_(keys), _is_deleted() | (is_erased & owns_others)
+    )
     empty = sa.update(resources).values(data=None, file=None, as_of=None, touched_at=times.now())
-    owns = sa.exists().where(resources.alias().c.owner == resources.c.key)
-    found = sa.select(resources.c.key, resources.c.as_of, _DELETED).where(_AMONG, _DELETED | (_ERASED & owns))
-    for key, erased_at, deleted in connection.execute(found, {"keys": keys}).all():
-        if deleted:
+    for key, erased_at, is_deleted in connection.execute(found).all():
+        if is_deleted:
             connection.execute(empty.where(resources.c.key == key))
             connection.execute(empty.where(resources.c.owner == key).values(deleted=times.iso(times.now())))
         else:
             connection.execute(empty.where(resources.c.owner == key, resources.c.as_of < erased_at))
+
+
+def _keys_where(connection: sa.Connection, keys: Iterable[str], condition: sa.ColumnElement[bool]) -> list[str]:
+    resources = tables().resources
+    found: list[str] = []
+    for some in batched(keys, MAX_KEYS):
+        found += connection.scalars(sa.select(resources.c.key).where(resources.c.key.in_(some), condition))
+    return found
+
+
+def _facts() -> list[sa.ColumnElement[Any]]:
+    """Every column but the two that may be large, and `has_file`."""
+    resources = tables().resources
+    small = [column for column in resources.c if column.name not in ("data", "file")]
+    return [*small, resources.c.file.is_not(None).label("has_file")]
+
+
+def _unparsed() -> sa.ColumnElement[str]:
+    return sa.type_coerce(tables().resources.c.data, sa.Text)
+
+
+def _is_deleted() -> sa.ColumnElement[bool]:
+    resources = tables().resources
+    return resources.c.deleted > resources.c.created

@@ -5,19 +5,25 @@
                    v      its subject is taken
       +--------> READY -------------------------> BLOCKED
       |          |   ^                               |
-      |    claim |   +------ it is the oldest, and the subject is free
+      |    claim |   +------ it is among the oldest, and the subject is free
       |          v
       +------ CLAIMED <-------------------------> THROTTLED
-    retry,       |         its source may not call the API yet
-    pause,       v
-    release    done, superseded, failed           (any) ---> discarded
+    retry,       |   |      its source may not call the API yet
+    pause,       |   |
+    release      |   +-- discard --> discarded, still running --+ its worker lets go
+                 v                                              v
+               done, superseded, failed     (any other) --> discarded
 
-The four in capitals are all `pending`. A claimed event has a `claim` and a `lease_until`; the others have a
-`due_at`, which is also their place in line, and their `step` says which line. An event that is replayed in
-mid-attempt has both, and that attempt can then no longer commit.
+The four in capitals are all `pending`. The columns tell them apart:
 
-An event owns its subject while it is claimed or has a `paused_since`. Each write by a worker names the claim's
-token, so one that has lost its claim commits nothing.
+    claimed                     has a `claim` and a `lease_until`
+    ready, throttled, blocked   has a `due_at`, and `step` names its line (see line.py)
+    paused                      is ready or throttled, and has a `paused_since`
+    replayed, still running     has both a `claim` and a `due_at`, so that its attempt can no longer commit
+    discarded, still running    has no claim, and a `paused_since` that its worker's heartbeat renews
+
+A subject is taken while any event about it has a claim or a `paused_since`. A claim is a token that names one
+RQ job. Each write by a worker names its token, so a worker that has lost its claim commits nothing.
 """
 
 import uuid
@@ -28,46 +34,26 @@ from typing import Any
 import sqlalchemy as sa
 
 from webhook_receiver.config import Source
-from webhook_receiver.context import settings
+from webhook_receiver.context import once_per_app, settings
 from webhook_receiver.lib import times
 from webhook_receiver.lib.batcher import batched
-from webhook_receiver.store import counts
-from webhook_receiver.store.database import process_name, wait_for_lock
-from webhook_receiver.store.line import BLOCKED, HEAD, IS_DUE, READY, THROTTLED, due_now
-from webhook_receiver.tables import DISCARDED, Row, event_resources, events
+from webhook_receiver.store import counts, line
+from webhook_receiver.store.database import process_name, take_write_lock, wait_for_lock, without_index
+from webhook_receiver.store.line import BLOCKED, BLOCKED_STEPS, READY, THROTTLED
+from webhook_receiver.tables import DISCARDED, Row, tables
 from webhook_receiver.values import Json
 
-# Values of `outcome`: what is remembered of the last attempt, because something later depends on it.
-UNHANDLED, DENIED, INTERRUPTED = "unhandled", "denied", "interrupted"
+# The values of `outcome`. They record how the last attempt ended, where something later depends on that.
+UNHANDLED = "unhandled"  # No handler matched the event.
+DENIED = "denied"  # The API refused the credential.
+INTERRUPTED = "interrupted"  # The event's RQ job broke off, so the event is now given an RQ job to itself.
 
-_update, _TOKEN = sa.update(events), sa.bindparam("token", type_=sa.Text)
-_AMONG = events.c.id.in_(sa.bindparam("ids", expanding=True))
-_NO_CLAIM = {"claim": sa.null(), "lease_until": sa.null()}
-_NO_ATTEMPT = {"calls": None, "paused_since": None, "pause_reason": None}
-_GHOST = (events.c.state == DISCARDED) & events.c.paused_since.is_not(None)  # see `discard`
-_DUE_AMONG = _update.where(_AMONG, IS_DUE.is_(True))  # IS TRUE keeps planners off the index of all that is due
-_CLAIM = (
-    _DUE_AMONG.where(events.c.claim.is_(None), events.c.id == HEAD)
-    .where(events.c.outcome.is_distinct_from(INTERRUPTED) | sa.bindparam("alone", type_=sa.Boolean))
-    .values(claim=_TOKEN, lease_until=sa.bindparam("until"), step=READY, due_at=sa.null())
-    # After a pause it is still the same attempt, and what was fetched for it will do.
-    .values(fresh_after=sa.case((events.c.paused_since.is_(None), events.c.due_at), else_=events.c.fresh_after))
-    .returning(events)
-)
-_BLOCK = _DUE_AMONG.where(events.c.claim.is_not(None) | (events.c.id != HEAD)).values(step=BLOCKED)
-_IS_BLOCKED = events.c.step.in_([BLOCKED, "handle"]) & events.c.claim.is_(None)  # the first release had that step
-_BLOCKED_HEADS = sa.select(events.c.id).where(
-    events.c.id.in_(sa.select(HEAD).where(_AMONG).correlate(None)), _IS_BLOCKED.is_(True)
-)
-_RELEASE = _update.where(_AMONG, events.c.claim == _TOKEN).values(
-    **_NO_CLAIM, step=READY, due_at=sa.func.coalesce(events.c.due_at, events.c.fresh_after)
-)
-_OURS = _update.where(events.c.id == sa.bindparam("event_id"), events.c.claim == _TOKEN, events.c.due_at.is_(None))
-_UNCLAIM = _OURS.values(_NO_CLAIM)
-_END = _UNCLAIM.values(history=events.c.history + sa.bindparam("line"), **dict.fromkeys(_NO_ATTEMPT, sa.null()))
+MAX_CALLS = 50  # The API calls that are remembered of an attempt in progress.
+Conditions = Iterable[sa.ColumnElement[bool]]
 
 
 def on_arrival(due_at: datetime) -> dict[str, object]:
+    """Return the state that a new event is stored with."""
     return {"state": "pending", "step": READY, "due_at": due_at, "fresh_after": due_at}
 
 
@@ -75,182 +61,331 @@ def on_arrival(due_at: datetime) -> dict[str, object]:
 
 
 def new_token() -> str:
+    """Make a token for one claim. It begins with the name of this process."""
     return f"{process_name()}:{uuid.uuid4().hex[:12]}"
 
 
 def claim(connection: sa.Connection, source: Source, ids: Sequence[int], token: str) -> list[Row]:
-    """Those of the events that may run, in the order of their line. Any whose subject is taken is blocked."""
-    wait_for_lock(connection, str(source))  # so that two claims cannot each miss the other
-    values = {"ids": ids, "token": token, "until": _lease_end(), "alone": len(ids) == 1}
-    claimed = connection.execute(_CLAIM, values | due_now(source)).all()
-    if left := list(set(ids) - {event.id for event in claimed}):
-        connection.execute(_BLOCK, {"ids": left, **due_now(source)})
+    """Claim those of the events that may run, and return them in order. Block any whose subject is taken."""
+    events = tables().events
+    wait_for_lock(connection, str(source))  # Without the lock, two claims on one subject could each miss the other.
+    take_write_lock(connection)
+    is_due = without_index(line.is_due(source))
+    facts = events.c["id", "subject", "claim", "outcome", "paused_since"]
+    query = sa.select(*facts, line.head_of_subject().label("head")).where(events.c.id.in_(ids), is_due)
+    offered = connection.execute(query).all()
+
+    free = [event for event in offered if not event.claim and (event.outcome != INTERRUPTED or len(ids) == 1)]
+    taken = {event.id for event in free if event.id == event.head}
+    behind = [event.id for event in offered if event.id not in taken and (event.claim or event.id != event.head)]
+    if behind:
+        connection.execute(sa.update(events).where(events.c.id.in_(behind), is_due).values(step=BLOCKED))
+    if not taken:
+        return []
+
+    # `fresh_after` keeps the event's place in line. After a pause it stays, so that the attempt's fetches still serve.
+    place = sa.case((events.c.paused_since.is_(None), events.c.due_at), else_=events.c.fresh_after)
+    claimed = connection.execute(
+        sa.update(events)
+        .where(events.c.id.in_(taken), is_due)
+        .values(claim=token, lease_until=_lease_end(), step=READY, due_at=None, fresh_after=place)
+        .returning(events)
+    )
     return sorted(claimed, key=lambda event: (event.fresh_after, event.id))
 
 
 def renew(connection: sa.Connection, claimed: Sequence[Row]) -> None:
+    """Extend the lease on claimed events. One that is being committed just now is skipped, and not waited for."""
+    events = tables().events
     ids = [event.id for event in claimed]
-    ours = sa.select(events.c.id).where(events.c.id.in_(ids), events.c.claim == claimed[0].claim)
-    free = ours.with_for_update(skip_locked=True, key_share=True)
-    connection.execute(_update.where(events.c.id.in_(free)).values(lease_until=_lease_end()))
-    connection.execute(_update.where(_AMONG, _GHOST).values(paused_since=times.now()), {"ids": ids})
+    unlocked = (
+        sa.select(events.c.id)
+        .where(events.c.id.in_(ids), events.c.claim == claimed[0].claim)
+        .with_for_update(skip_locked=True, key_share=True)
+    )
+    connection.execute(sa.update(events).where(events.c.id.in_(unlocked)).values(lease_until=_lease_end()))
+    connection.execute(
+        sa.update(events).where(events.c.id.in_(ids), _is_discarded_but_running()).values(paused_since=times.now())
+    )
 
 
-def end_attempt(connection: sa.Connection, event: Row, state: str, retry_at: datetime | None, **record: Any) -> bool:
-    """`record` is its outcome, error and line of history. False if the event is no longer ours: do not commit."""
-    values = {"state": state, "step": READY if retry_at else None, "due_at": retry_at, "attempts": event.attempts + 1}
-    if not connection.execute(_END, _of(event) | values | record).rowcount:
+def end_attempt(
+    connection: sa.Connection,
+    event: Row,
+    state: str,
+    retry_at: datetime | None,
+    outcome: str | None,
+    error: str | None,
+    history_line: str,
+) -> bool:
+    """Finish a claimed event, or put it back for a retry. False means that the claim is lost: do not commit."""
+    values = {
+        "event_id": event.id,
+        "token": event.claim,
+        "history_line": history_line,
+        "state": state,
+        "step": READY if retry_at else None,
+        "due_at": retry_at,
+        "attempts": event.attempts + 1,
+        "outcome": outcome,
+        "error": error,
+    }
+    if not connection.execute(_ending_attempt(), values).rowcount:
         return False
     if not retry_at:
         counts.finish(connection, event.provider, event.source, state)
     return True
 
 
-def throttle(connection: sa.Connection, event: Row, calls: Sequence[Json], **more: object) -> bool:
-    """It keeps its place, and waits until its source may call the API again."""
-    values = {"step": THROTTLED, "due_at": event.fresh_after, "calls": _so_far(event, calls)}
-    return bool(connection.execute(_UNCLAIM, _of(event) | values | more).rowcount)
+@once_per_app
+def _ending_attempt() -> sa.Update:
+    """The statement of `end_attempt`, which is built once because it runs for every event.
+
+    Besides the three parameters here, it sets any column that it is given a value for.
+    """
+    events = tables().events
+    cleared = dict.fromkeys(("claim", "lease_until", "calls", "paused_since", "pause_reason"), sa.null())
+    return (
+        sa.update(events)
+        .where(events.c.id == sa.bindparam("event_id"), events.c.claim == sa.bindparam("token"))
+        .where(events.c.due_at.is_(None))
+        .values(history=events.c.history + sa.bindparam("history_line"), **cleared)
+    )
+
+
+def throttle(connection: sa.Connection, event: Row, calls: Sequence[Json]) -> bool:
+    """Have a claimed event wait, in its place, until its source may call the API. False if the claim is lost."""
+    return _unclaim(connection, event, step=THROTTLED, due_at=event.fresh_after, calls=_calls_so_far(event, calls))
 
 
 def pause(connection: sa.Connection, event: Row, calls: Sequence[Json], reason: str, until: datetime | None) -> bool:
-    """The attempt goes on at that time; or with none, as for a throttled event. Meanwhile it owns its subject."""
-    when = {"step": READY, "due_at": until} if until else {}
-    return throttle(
-        connection, event, calls, paused_since=event.paused_since or times.now(), pause_reason=reason, **when
+    """Suspend an attempt, and keep its subject taken. False if the claim is lost.
+
+    The attempt goes on at `until`; or, with no time given, when its source may call the API again.
+    """
+    return _unclaim(
+        connection,
+        event,
+        step=READY if until else THROTTLED,
+        due_at=until or event.fresh_after,
+        calls=_calls_so_far(event, calls),
+        paused_since=event.paused_since or times.now(),
+        pause_reason=reason,
     )
 
 
 def release(
     connection: sa.Connection, claimed: Sequence[Row], calls: Mapping[int, Sequence[Json]] | None = None
 ) -> None:
-    """Ends a claim on these events. Any that is unfinished goes back to its place, with no attempt counted."""
-    first, ids = claimed[0], [event.id for event in claimed]
-    wait_for_lock(connection, f"{first.provider}/{first.source}")  # or a claim could block what this has just missed
-    if made := [
-        _of(event) | {"calls": _so_far(event, calls[event.id])} for event in claimed if calls and calls.get(event.id)
-    ]:
-        connection.execute(_OURS, made)
-    connection.execute(_RELEASE, {"ids": ids, "token": first.claim})
-    _end_ghosts(connection, ids)
+    """End a claim, and free its subjects. An unfinished event goes back to its place, with no attempt counted.
+
+    `calls` holds the API calls that were made for unfinished events, by id. They are kept for the next try.
+    """
+    events = tables().events
+    first = claimed[0]
+    ids = [event.id for event in claimed]
+    _wait_for_claims(connection, first)  # Without the lock, a claim could block an event that this has just missed.
+    for event in claimed:
+        if calls and calls.get(event.id):
+            _unclaim(connection, event, due_at=event.fresh_after, calls=_calls_so_far(event, calls[event.id]))
+    place = sa.func.coalesce(events.c.due_at, events.c.fresh_after)  # A replay has given a running event a new place.
+    connection.execute(
+        sa.update(events)
+        .where(events.c.id.in_(ids), events.c.claim == first.claim)
+        .values(claim=None, lease_until=None, step=READY, due_at=place)
+    )
+    _free_subjects(connection, ids)
 
 
 def interrupt(connection: sa.Connection, claimed: Sequence[Row]) -> None:
-    """Their job broke off, and any of them may be why. From now on each gets a job to itself."""
-    ours = _update.where(_AMONG, events.c.claim == claimed[0].claim).values(outcome=INTERRUPTED)
-    connection.execute(ours, {"ids": [event.id for event in claimed]})
+    """Mark events whose RQ job died. Each is retried in an RQ job of its own, to find the one that caused it."""
+    events = tables().events
+    ids = [event.id for event in claimed]
+    connection.execute(
+        sa.update(events).where(events.c.id.in_(ids), events.c.claim == claimed[0].claim).values(outcome=INTERRUPTED)
+    )
 
 
 def hasten_denied(connection: sa.Connection) -> None:
-    """A restart is how a credential gets corrected, so what an API denied is tried at once, for no attempt."""
-    denied = events.c.state == "pending", events.c.outcome == DENIED, events.c.paused_since.is_(None)
-    again = _update.where(*denied, events.c.due_at > times.now(), events.c.attempts > 0)
-    connection.execute(again.values(due_at=times.now(), attempts=events.c.attempts - 1))
+    """Retry at once, and at no cost, the events that an API denied. A restart is how a credential gets corrected."""
+    events = tables().events
+    now = times.now()
+    connection.execute(
+        sa.update(events)
+        .where(events.c.state == "pending", events.c.outcome == DENIED, events.c.paused_since.is_(None))
+        .where(events.c.due_at > now, events.c.attempts > 0)
+        .values(due_at=now, attempts=events.c.attempts - 1)
+    )
+
+
+def free_abandoned(connection: sa.Connection) -> None:
+    """Free the subjects of events that were discarded while running, and whose worker has since died."""
+    events = tables().events
+    lease_began = times.now() - timedelta(seconds=settings().lease_seconds)
+    query = sa.select(events.c.id).where(events.c.paused_since < lease_began, _is_discarded_but_running())
+    abandoned = connection.scalars(query).all()
+    if abandoned:
+        _free_subjects(connection, abandoned)
 
 
 def free_stranded(connection: sa.Connection) -> None:
-    """Whatever a race, a crash or an earlier release has left blocked with nothing ahead of it."""
-    lapsed = events.c.paused_since < times.now() - timedelta(seconds=settings().lease_seconds)
-    if ghosts := connection.scalars(sa.select(events.c.id).where(_GHOST.is_(True), lapsed)).all():
-        _end_ghosts(connection, ghosts)
+    """Unblock whatever a race, a crash or an earlier release has left blocked with nothing ahead of it."""
+    events = tables().events
     alone = sa.case((events.c.subject.is_(None), events.c.id))
-    blocked = sa.select(sa.func.min(events.c.id)).where(_IS_BLOCKED, events.c.due_at.is_not(None))
-    _unblock(connection, connection.scalars(blocked.group_by(*events.c["subject", "provider", "source"], alone)).all())
+    one_for_each_subject = (
+        sa.select(sa.func.min(events.c.id))
+        .where(events.c.step.in_(BLOCKED_STEPS), events.c.claim.is_(None), events.c.due_at.is_not(None))
+        .group_by(events.c.subject, events.c.provider, events.c.source, alone)
+    )
+    for ids in batched(connection.scalars(one_for_each_subject).all(), 5000):
+        _unblock(connection, ids)
 
 
-# An operator's changes. `which` are conditions on the events, and each returns the events that met them.
+# An operator's changes. `which` holds conditions on the events, and each function returns the events that met them.
 
 
-def replay(connection: sa.Connection, which: Iterable[sa.ColumnElement[bool]], now: datetime) -> list[Row]:
-    """One that is running keeps its claim until that attempt has been rolled back, so two never run at once."""
-    found = _reset(connection, which, "pending", step=READY, due_at=now, fresh_after=now, attempts=0)
+def replay(connection: sa.Connection, which: Conditions, now: datetime) -> list[Row]:
+    """Put events back in line, for a first attempt.
+
+    One that is running keeps its claim until that attempt has been rolled back, so that two never run at once.
+    """
+    found = _reset(connection, which, "pending", step=READY, due_at=now, fresh_after=now, attempts=0, paused_since=None)
     _unblock(connection, [event.id for event in found])
     return found
 
 
-def discard(connection: sa.Connection, which: Iterable[sa.ColumnElement[bool]]) -> list[Row]:
-    """The row stays, with the digests of its keys, so that a resend is still a duplicate.
+def discard(connection: sa.Connection, which: Conditions) -> list[Row]:
+    """Empty events and hide them. Each row keeps the digests of its keys, so that a resend is still a duplicate.
 
-    One that is running loses its claim, but goes on owning its subject, as a ghost, until its worker lets go.
+    One that is running loses its claim at once, but its subject stays taken until its worker lets go.
     """
-    owning = sa.case((events.c.claim.is_not(None), sa.literal(times.now(), events.c.paused_since.type)))
-    emptied = {"key": "", "body": b"", "origin": "{}", "history": "", "step": None, "due_at": None}
-    found = _reset(connection, which, DISCARDED, **emptied, **_NO_CLAIM, paused_since=owning)
-    _forget_subjects(connection, [event.id for event in found if not event.claim])
+    events = tables().events
+    now = sa.literal(times.now(), events.c.paused_since.type)
+    now_if_running = sa.case((events.c.claim.is_not(None), now))
+    emptied = {"key": "", "body": b"", "origin": "{}", "history": ""}
+    out_of_line = dict.fromkeys(("step", "due_at", "claim", "lease_until"))
+    found = _reset(connection, which, DISCARDED, paused_since=now_if_running, **emptied, **out_of_line)
+    at_rest = [event.id for event in found if not event.claim]
+    _unblock(connection, at_rest)
+    _forget_subjects(connection, at_rest)
     return found
 
 
 def claim_now(connection: sa.Connection, source: Source, id: int) -> tuple[Row, Row] | None:
-    """Claim one event whatever its state and place, unless its subject is being worked on. As it was, and is."""
+    """Claim one event whatever its state and place, and return it as it was and as it is.
+
+    Return None if a worker has the event, or another about its subject.
+    """
+    events = tables().events
     wait_for_lock(connection, str(source))
-    if not (found := lock(connection, [events.c.id == id, events.c.state != DISCARDED], events.c)) or found[0].claim:
+    found = lock(connection, [events.c.id == id, events.c.state != DISCARDED], events.c)
+    if not found:
         return None
-    head = connection.scalar(sa.select(HEAD).where(events.c.id == id))
-    if connection.scalar(sa.select(events.c.claim.is_not(None) | _GHOST).where(events.c.id == head)):
+    was = found[0]
+    head = connection.scalar(sa.select(line.head_of_subject()).where(events.c.id == id))
+    is_running = events.c.claim.is_not(None) | _is_discarded_but_running()
+    if connection.scalar(sa.select(is_running).where(events.c.id == head)):
         return None
-    counts.add(connection, counts.moved(source.provider, source.name, found[0].state, "pending"))
-    taken = _update.filter_by(id=id).values(state="pending", step=READY, due_at=None, fresh_after=times.now())
-    return found[0], connection.execute(
-        taken.values(claim=new_token(), lease_until=_lease_end()).returning(events)
-    ).one()
+    counts.add(connection, counts.moved(source.provider, source.name, was.state, "pending"))
+    claimed = connection.execute(
+        sa.update(events)
+        .where(events.c.id == id)
+        .values(state="pending", step=READY, due_at=None, fresh_after=times.now())
+        .values(claim=new_token(), lease_until=_lease_end())
+        .returning(events)
+    )
+    return was, claimed.one()
 
 
 def put_back(connection: sa.Connection, was: Row, claimed: Row) -> None:
     """Undo `claim_now`, unless the attempt has ended."""
-    before = {name: getattr(was, name) for name in ("state", "step", "due_at", "fresh_after")}
-    wait_for_lock(connection, f"{was.provider}/{was.source}")
-    if connection.execute(_UNCLAIM, _of(claimed) | before).rowcount:
+    _wait_for_claims(connection, was)
+    if _unclaim(connection, claimed, state=was.state, step=was.step, due_at=was.due_at, fresh_after=was.fresh_after):
         counts.add(connection, counts.moved(was.provider, was.source, "pending", was.state))
     release(connection, [claimed])
 
 
-def lock(connection: sa.Connection, where: Iterable[sa.ColumnElement[bool]], columns: Iterable[Any]) -> list[Row]:
+def lock(connection: sa.Connection, which: Conditions, columns: Iterable[Any]) -> list[Row]:
     """Lock events and read them, oldest first. SQLite has no FOR UPDATE, so this is an update that changes nothing."""
-    statement = _update.where(*where).values(test=events.c.test).returning(*columns)
-    return sorted(connection.execute(statement), key=lambda event: event.id)
+    events = tables().events
+    locked = connection.execute(sa.update(events).where(*which).values(test=events.c.test).returning(*columns))
+    return sorted(locked, key=lambda event: event.id)
 
 
-def _reset(
-    connection: sa.Connection, which: Iterable[sa.ColumnElement[bool]], state: str, **values: object
-) -> list[Row]:
+# Steps that the changes above share
+
+
+def _unclaim(connection: sa.Connection, event: Row, **values: object) -> bool:
+    """End the claim on one event and set these columns, unless it was taken over, discarded or replayed."""
+    events = tables().events
+    changed = connection.execute(
+        sa.update(events)
+        .where(events.c.id == event.id, events.c.claim == event.claim, events.c.due_at.is_(None))
+        .values(claim=None, lease_until=None, **values)
+    )
+    return bool(changed.rowcount)
+
+
+def _reset(connection: sa.Connection, which: Conditions, state: str, **values: object) -> list[Row]:
+    """Move events to a state with these columns, and forget their last attempt. Return them as they were."""
+    events, links = tables().events, tables().event_resources
     found = lock(connection, which, events.c["id", "provider", "source", "state", "test", "claim"])
-    ids, changes = [event.id for event in found], counts.Changes()
-    afresh = {"state": state, "error": None, "outcome": None, **_NO_ATTEMPT, **values}
-    connection.execute(_update.where(_AMONG).values(afresh), {"ids": ids})
-    connection.execute(sa.delete(event_resources).where(event_resources.c.event_id.in_(ids)))
+    ids = [event.id for event in found]
+    connection.execute(
+        sa.update(events)
+        .where(events.c.id.in_(ids))
+        .values(state=state, error=None, outcome=None, calls=None, pause_reason=None, **values)
+    )
+    connection.execute(sa.delete(links).where(links.c.event_id.in_(ids)))
+    changes = counts.Changes()
     for event in found:
         changes.update(counts.moved(event.provider, event.source, event.state, state))
     counts.add(connection, changes)
     return found
 
 
-def _end_ghosts(connection: sa.Connection, ids: Sequence[int]) -> None:
-    """Then let the next event about each of their subjects back in line."""
-    ended = _update.where(_AMONG, _GHOST.is_(True)).values(paused_since=None).returning(events.c.id)
-    ghosts = connection.scalars(ended, {"ids": ids}).all()
+def _free_subjects(connection: sa.Connection, ids: Sequence[int]) -> None:
+    """Let others have the subjects of these events, which have stopped running."""
+    events = tables().events
+    discarded = connection.scalars(
+        sa.update(events)
+        .where(events.c.id.in_(ids), _is_discarded_but_running())
+        .values(paused_since=None)
+        .returning(events.c.id)
+    ).all()
     _unblock(connection, ids)
-    _forget_subjects(connection, ghosts)
-
-
-def _forget_subjects(connection: sa.Connection, ids: Sequence[int]) -> None:
-    """A discarded event's subject may be what someone asked to have erased."""
-    if ids:
-        _unblock(connection, ids)
-        connection.execute(_update.where(_AMONG).values(subject=None), {"ids": ids})
+    _forget_subjects(connection, discarded)
 
 
 def _unblock(connection: sa.Connection, ids: Sequence[int]) -> None:
-    """The oldest blocked event about each of these events' subjects, if nothing is ahead of it."""
-    for some in batched(ids, 5000):
-        if heads := connection.scalars(_BLOCKED_HEADS, {"ids": some}).all():
-            connection.execute(_update.where(_AMONG, _IS_BLOCKED.is_(True)).values(step=READY), {"ids": heads})
+    """For each of these events' subjects that is free, make its oldest blocked event ready."""
+    events = tables().events
+    is_blocked = without_index(events.c.step.in_(BLOCKED_STEPS) & events.c.claim.is_(None))
+    heads = sa.select(line.head_of_subject()).where(events.c.id.in_(ids)).correlate(None)
+    freed = connection.scalars(sa.select(events.c.id).where(events.c.id.in_(heads), is_blocked)).all()
+    if freed:
+        connection.execute(sa.update(events).where(events.c.id.in_(freed), is_blocked).values(step=READY))
 
 
-def _so_far(event: Row, calls: Sequence[Json]) -> list[Json]:
-    return [*(event.calls or []), *calls][-50:]
+def _forget_subjects(connection: sa.Connection, ids: Sequence[int]) -> None:
+    """Blank the subjects of discarded events. A subject may be the very thing that someone asked to have erased."""
+    events = tables().events
+    if ids:
+        connection.execute(sa.update(events).where(events.c.id.in_(ids)).values(subject=None))
 
 
-def _of(event: Row) -> dict[str, object]:
-    return {"event_id": event.id, "token": event.claim}
+def _is_discarded_but_running() -> sa.ColumnElement[bool]:
+    events = tables().events
+    return without_index((events.c.state == DISCARDED) & events.c.paused_since.is_not(None))
+
+
+def _wait_for_claims(connection: sa.Connection, event: Row) -> None:
+    """Take the lock that `claim` takes for this event's source."""
+    wait_for_lock(connection, f"{event.provider}/{event.source}")
+
+
+def _calls_so_far(event: Row, calls: Sequence[Json]) -> list[Json]:
+    return [*(event.calls or []), *calls][-MAX_CALLS:]
 
 
 def _lease_end() -> datetime:

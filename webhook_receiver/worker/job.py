@@ -12,7 +12,7 @@ from webhook_receiver.fetching import fetch, prefetch
 from webhook_receiver.store import states
 from webhook_receiver.store.database import engine, single_statement
 from webhook_receiver.store.dispatch import dispatch
-from webhook_receiver.tables import events
+from webhook_receiver.tables import tables
 from webhook_receiver.worker import handle, sweep, time_limit
 from webhook_receiver.worker.heartbeat import Heartbeat
 
@@ -51,6 +51,7 @@ def _work(source: Source, ids: list[int], token: str) -> list[int]:
 
 def _source_of(ids: list[int]) -> Source | None:
     """That of the first. The claim leaves out any event of another."""
+    events = tables().events
     query = sa.select(*events.c["provider", "source"]).where(events.c.id == ids[0])
     with single_statement() as connection:
         row = connection.execute(query).first()

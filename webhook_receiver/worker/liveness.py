@@ -19,7 +19,7 @@ from webhook_receiver.store.database import single_statement
 from webhook_receiver.store.dispatch import front, queue, queue_name
 from webhook_receiver.store.redis import OLDEST_REDIS, redis, unless_redis_is_down
 from webhook_receiver.store.waits import pace
-from webhook_receiver.tables import events
+from webhook_receiver.tables import tables
 
 OVERDUE = 30  # seconds for which an event that could run may wait; longer than an API can hold a process
 BEAT, SILENCE = 6, 10  # seconds between an idle process's heartbeats, and before it no longer counts
@@ -55,6 +55,7 @@ def failed_follow_ups() -> int:
 
 def stalled() -> list[Source]:
     """The sources whose events could run and do not, whatever the cause. This may watch them for two seconds."""
+    events = tables().events
     fronts = {source: id for source in settings().sources.values() if (id := _overdue(source))}
     others_move, claimed = False, sa.select(*events.c["provider", "source"]).where(events.c.lease_until > times.now())
     deadline = time.monotonic() + 2

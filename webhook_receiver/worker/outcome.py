@@ -80,7 +80,7 @@ class Outcome:
                 "detail": self.detail and redact(self.detail)[-10_000:],
             }
             state, line = "pending" if self.name == "retry" else self.name, json.dumps(attempt) + "\n"
-            ours = states.end_attempt(connection, event, state, self.until, outcome=self.cause, error=error, line=line)
+            ours = states.end_attempt(connection, event, state, self.until, self.cause, error, line)
         if not ours:
             self.name = "lapsed"
         return ours

@@ -30,7 +30,7 @@ from webhook_receiver.store.database import (
 )
 from webhook_receiver.store.dispatch import queue
 from webhook_receiver.store.redis import redis, unless_redis_is_down
-from webhook_receiver.tables import events
+from webhook_receiver.tables import tables
 from webhook_receiver.worker import liveness, process, retention, sweep
 from webhook_receiver.worker.fairness import Occupancy
 
@@ -93,6 +93,7 @@ class Pool(WorkerPool):
 
     def _recover_dead(self) -> None:
         """We know these are dead, so their events need not wait for the lease."""
+        events = tables().events
         while self.dead:
             theirs = events.c.claim.startswith(f"{process_name(self.dead[-1].pid)}:", autoescape=True)
             code = self.dead[-1].exitcode

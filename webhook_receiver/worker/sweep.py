@@ -21,15 +21,15 @@ from webhook_receiver.store.database import (
 from webhook_receiver.store.dispatch import dispatch, queue, queue_name
 from webhook_receiver.store.line import READY, THROTTLED
 from webhook_receiver.store.redis import unless_redis_is_down
-from webhook_receiver.tables import events
+from webhook_receiver.tables import tables
 from webhook_receiver.worker.outcome import Outcome
 
-_CLAIMED = events.c.lease_until.is_not(None)
 GRACE = 0.5  # seconds in which a live heartbeat would renew
 
 
 def dispatch_due() -> None:
     """Retries, pauses that have ended, and jobs that were lost. While nothing is due, Redis is not asked."""
+    events = tables().events
     if not (sources := list(settings().sources.values())):
         return
     waiting = sa.select(events.c.id).where(events.c.step.in_([READY, THROTTLED]), events.c.due_at <= times.now())
@@ -44,22 +44,29 @@ def dispatch_due() -> None:
 
 
 def sweep() -> None:
+    events = tables().events
     lapsed = events.c.lease_until < times.now()
     if _claims(lapsed) and _could_have_renewed():
         recover(lapsed, "The worker stopped answering, and its claim lapsed.")
     with transaction() as connection:
+        states.free_abandoned(connection)
         states.free_stranded(connection)
 
 
 def recover(whose: sa.ColumnElement[bool], cause: str) -> None:
     """Take back the claims of jobs that broke off. Only an event that was alone in its claim loses an attempt."""
+    events = tables().events
     for token, provider, source in _claims(whose):
         with transaction() as connection:
             if (process := token.partition(":")[0]) != process_name():
                 end_transactions(connection, process)
             wait_for_lock(connection, f"{provider}/{source}")
             # This misses any that their worker has since renewed.
-            if not (found := states.lock(connection, [_CLAIMED, whose, events.c.claim == token], events.c)):
+            if not (
+                found := states.lock(
+                    connection, [events.c.lease_until.is_not(None), whose, events.c.claim == token], events.c
+                )
+            ):
                 continue
             blamed = Outcome.failure(found[0], cause, "handle", states.INTERRUPTED) if len(found) == 1 else None
             if blamed:
@@ -75,6 +82,7 @@ def recover(whose: sa.ColumnElement[bool], cause: str) -> None:
 
 def recover_own(token: str, error: Exception) -> None:
     """Waits for the database if need be. A claim that was left to lapse would get this process's next job ended."""
+    events = tables().events
     while not stop.asked:
         with suppress(sa.exc.SQLAlchemyError):
             return recover(events.c.claim == token, f"Its job broke off: {describe(error)}")
@@ -82,8 +90,9 @@ def recover_own(token: str, error: Exception) -> None:
 
 
 def _claims(whose: sa.ColumnElement[bool]) -> set[tuple[str, str, str]]:
+    events = tables().events
     with single_statement() as connection:
-        query = sa.select(*events.c["claim", "provider", "source"]).where(_CLAIMED, whose)
+        query = sa.select(*events.c["claim", "provider", "source"]).where(events.c.lease_until.is_not(None), whose)
         return set(map(tuple, connection.execute(query)))
 
 
