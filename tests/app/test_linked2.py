@@ -226,3 +226,76 @@ def test_a_delete_erases_the_stored_copy_and_each_handler_still_sees_its_own_bod
     assert [seen["resources"]["orders"]["id"] for seen in live.effects()] == ["1"] * 3
     live.handled(orders("1"), "linked2", type="orderCreated")
     assert live.stored("orders", "1", "linked2")["attributes"] == {"n": 1}
+
+
+def linked_order(id="1"):
+    return {"data": {"type": "orders", "id": id, "links": {"self": f"orders/{id}"}}}
+
+
+def fetched_orders(stack):
+    """For each handled event, whether its handler got the API's order and not just the body's."""
+    return ["attributes" in seen["resources"].get("orders", {}) for seen in stack.effects()]
+
+
+def test_deleting_a_part_of_an_order_does_not_delete_the_order(live):
+    for topic in ("orders/create", "orders/line_item_deleted"):
+        live.handled(linked_order(), "linked2", type=topic)
+    assert live.stored("orders", "1", "linked2")
+    for topic in ("orders/update", "orders/paid"):
+        live.handled(linked_order(), "linked2", type=topic)
+    assert fetched_orders(live) == [True] * 4
+
+
+def test_any_later_event_about_a_resource_lifts_its_delete(stack):
+    stack.handled(linked_order(), "linked2", type="orders/delete")
+    assert stack.count("resources", "deleted > created") == 1
+    stack.handled(linked_order(), "linked2", type="orders/paid")
+    assert fetched_orders(stack) == [False, True]
+    assert stack.stored("orders", "1", "linked2")
+
+
+def test_the_api_settles_a_topic_that_may_be_a_delete(live):
+    live.handled(linked_order(), "linked2", type="orders/create")
+    live.api.answer("/orders/1", {}, 404)
+    assert live.handled(linked_order(), "linked2", type="purchase/deleted")["state"] == "done"
+    assert live.effects()[-1]["resources"] == {"orders": linked_order()["data"]}
+    assert live.stored("orders", "1", "linked2") is None
+    assert live.handled(linked_order(), "linked2", type="orders/update")["state"] == "failed"
+
+
+@pytest.mark.parametrize(
+    ("topic", "change"),
+    [
+        ("orders/delete", "delete"),
+        ("customerDeleted", "delete"),
+        ("line_items/delete", "delete"),
+        ("orders/order_deleted", "delete"),
+        ("deleted", "delete"),
+        ("orders/restored", "create"),
+        ("orders/line_item_deleted", None),
+        ("orders/line_item_created", None),
+        ("orders/delete_requested", None),
+        ("orders/update", None),
+    ],
+)
+def test_what_a_topic_alone_says(topic, change):
+    assert linked2.change_in(topic) == change
+
+
+@pytest.mark.parametrize(
+    ("topic", "type", "deletes"),
+    [
+        ("delete", "orders", True),
+        ("ORDER.DELETED", "orders", True),
+        ("com.shop.orders.delete", "order", True),
+        ("category_deleted", "categories", True),
+        ("address/deleted", "addresses", True),
+        ("orders/line_item_deleted", "line-items", True),
+        ("orders/line_item_deleted", "orders", False),
+        ("orderNoteDeleted", "orders", False),
+        ("notes/delete", "orders", False),
+        ("orders/not_deleted", "orders", False),
+    ],
+)
+def test_a_topic_deletes_only_the_type_that_it_names(topic, type, deletes):
+    assert (linked2.change_in(topic, type) == "delete") == deletes

@@ -1,7 +1,10 @@
+"""`receiver linked2 onboard`, which makes the settings of a new pipeline."""
+
 import base64
 import re
 import secrets
 import uuid
+from itertools import count
 
 import click
 
@@ -13,8 +16,17 @@ from . import NAME, provider
 
 group = click.Group("linked2", help="Make Linked2 pipelines.")
 HEADER_SETS = {
-    "mystore": ("X-no-mystore-hmac-sha256", "X-no-mystore-topic", "X-no-mystore-host"),
-    "shopify": ("X-shopify-hmac-sha-256", "X-shopify-topic", "X-shopify-shop-domain", "X-shopify-test"),
+    "mystore": {
+        "SIGNATURE_HEADER": "X-no-mystore-hmac-sha256",
+        "TOPIC_HEADER": "X-no-mystore-topic",
+        "CUSTOMER_HEADER": "X-no-mystore-host",
+    },
+    "shopify": {
+        "SIGNATURE_HEADER": "X-shopify-hmac-sha-256",
+        "TOPIC_HEADER": "X-shopify-topic",
+        "CUSTOMER_HEADER": "X-shopify-shop-domain",
+        "TEST_HEADER": "X-shopify-test",
+    },
 }
 
 
@@ -35,18 +47,28 @@ def onboard(
     if customer and not re.fullmatch(r"[\w.~-]+", customer, re.ASCII):
         raise click.BadParameter("use letters, digits and _ - . ~", param_hint="--customer")
     taken = {source.name for source in settings().sources.values() if source.provider == provider.name}
-    free = (each for each in ("default", *(f"pipeline{n}" for n in range(2, len(taken) + 3))) if each not in taken)
-    if (name := commands.source_name(name or next(free))) in taken:
+    name = commands.source_name(name or _free_name(taken))
+    if name in taken:
         raise click.ClickException(f"The pipeline {name} exists already. Name a new one with --source.")
-    values = {"CLIENT": client, "ID": uuid.uuid4(), "SECRET": base64.b64encode(secrets.token_bytes(32)).decode()}
-    values |= {"CUSTOMER": customer, "TEST_MODE": int(test_mode)}
-    names = ("SIGNATURE_HEADER", "TOPIC_HEADER", "CUSTOMER_HEADER", "TEST_HEADER")
-    values |= dict(zip(names, HEADER_SETS.get(headers or "", ()), strict=False))
-    address = (url or local.url(settings().environ, settings().instance_path)).rstrip("/")
+
+    values = {"CLIENT": client, "ID": str(uuid.uuid4()), "SECRET": base64.b64encode(secrets.token_bytes(32)).decode()}
+    if customer:
+        values["CUSTOMER"] = customer
+    if test_mode:
+        values["TEST_MODE"] = "1"
+    if headers:
+        values |= HEADER_SETS[headers]
+
+    address = url or local.url(settings().environ, settings().instance_path)
     say("# Add these settings and restart. Then give the sender the secret and this URL:")
-    say(f"# {commands.one_line(address)}/api/webhooks/incoming/{client}/{values['ID']}")
-    say(
-        "\n".join(
-            f"{commands.prefix_of(provider, name)}{setting}={value}" for setting, value in values.items() if value
-        )
-    )
+    say(f"# {commands.one_line(address.rstrip('/'))}/api/webhooks/incoming/{client}/{values['ID']}")
+    for setting, value in values.items():
+        say(f"{commands.prefix_of(provider, name)}{setting}={value}")
+
+
+def _free_name(taken: set[str]) -> str:
+    """Return the first of default, pipeline2, pipeline3 and so on that is not taken."""
+    if "default" not in taken:
+        return "default"
+    names = (f"pipeline{number}" for number in count(2))
+    return next(name for name in names if name not in taken)

@@ -1,4 +1,4 @@
-"""A shop that posts to a Linked2 pipeline, and serves its orders as JSON:API."""
+"""A stand-in for a shop that posts to a Linked2 pipeline, and serves its orders as JSON:API."""
 
 from datetime import datetime
 
@@ -14,7 +14,7 @@ SETTINGS = {"CLIENT": "shop", "ID": "6f1d7c1e-52b0-4a8e-9d3a-0c5e2b7a9f41"}
 
 
 def sample(type: str, at: datetime, about: int) -> Json:
-    """Topics are the sender's choice, so both kinds of body are shown: JSON:API, and plain."""
+    """Return a new event's body: JSON:API for an order, and plain JSON for a customer."""
     first, last, email = person(about)
     if not type.startswith("orders/"):
         return {"customer-number": str(about), "first-name": first, "last-name": last, "email": email}
@@ -35,14 +35,18 @@ def _order(id: str) -> Json:
 
 @bp.before_request
 def _guard() -> ResponseReturnValue | None:
-    return ({"errors": [{"status": str(status)}]}, status) if (status := trouble(has_bearer())) else None
+    if status := trouble(has_bearer()):
+        return {"errors": [{"status": str(status)}]}, status
+    return None
 
 
 @bp.get("/")
 def index() -> Json:
+    """Answer at the API's root."""
     return {"meta": {"name": "Example shop"}}
 
 
 @bp.get("/orders/<path:id>")
 def order(id: str) -> ResponseReturnValue:
+    """Serve an order with any id."""
     return {"data": _order(id)}, {"Content-Type": "application/vnd.api+json"}
