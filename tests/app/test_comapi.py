@@ -179,3 +179,27 @@ def test_a_batchs_events_about_one_resource_run_by_revision_and_a_late_update_st
     live.handled(event("profile.update", {"id": "a"}, revision=5), "comapi")
     seen = [each["payload"] for each in live.effects()]
     assert [[s["revision"] for s in seen if s["payload"]["id"] == id] for id in "ab"] == [[9, None, 12, 5], [2, 3]]
+
+
+@pytest.mark.parametrize("kind", ["conversation", "chat"])
+def test_the_revisions_of_messages_are_not_compared_with_those_of_their_conversation(live, kind):
+    def message(revision):
+        return event(f"{kind}Message.sent", {"id": "m", "context": {f"{kind}Id": "c"}}, revision=revision)
+
+    create = event(f"{kind}.create", {"id": "c"}, revision=0)
+    delete = event(f"{kind}.delete", {"id": "c"}, revision=1)
+    live.post([create, message(6), message(5), delete], "comapi")
+    live.settle()
+    assert [seen["payload"]["revision"] for seen in live.effects()] == [0, 5, 6, 1]
+
+
+def test_a_messages_revision_has_no_say_in_whether_its_conversation_exists(live):
+    now = times.iso(times.now())
+    steps = [
+        event("conversation.delete", {"id": "c"}, revision=1, timestamp=now),
+        event("conversationMessage.delete", {"id": "m", "conversationId": "c"}, revision=9, timestamp=now),
+        event("conversation.undelete", {"id": "c"}, revision=2, timestamp=now),
+    ]
+    for step in steps:
+        live.handled(step, "comapi")
+    assert live.stored("conversation", "c", "comapi")

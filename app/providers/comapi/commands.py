@@ -1,3 +1,5 @@
+"""`receiver comapi ...`: list the events on offer, and register, list and remove webhooks."""
+
 import secrets
 from dataclasses import replace
 
@@ -7,6 +9,10 @@ from webhook_receiver import ApiError, Json, commands
 from webhook_receiver.commands import Account, Step, Webhooks, carry_out, differences, objects, say
 
 from . import API_SPACE, STATUSES, filters_of, in_space, provider
+
+USUAL_EVENTS = (*STATUSES, "message.inbound")
+# The guide's examples misspell "batch" as "bacth". This is the spelling in the API's spec.
+USUAL_BATCHING = {"batch": True, "maxBatchSize": 100, "batchTimeout": 5}
 
 group = click.Group("comapi", help="Register webhooks with Comapi or Dotdigital.")
 space_option = click.option(
@@ -43,28 +49,33 @@ def subscribe(
     """Have Comapi post to URL. If it does already, the options that are given change that webhook."""
     account = _account(name, space, dry_run)
     url = account.hook_url(url)
-    try:
-        had = next(iter(webhooks.at(account, url)), {})
-    except _NotFound:  # if the URL is wrong, the next call will say so
-        had = {}
+    had = _webhook_at(account, url)
     secret = account.secret or had.get("secret") or secrets.token_hex(24)
     if len(secret) < 16:
         raise click.ClickException(f"{account.source.prefix}SECRET must have at least 16 characters.")
-    # A PUT replaces the whole webhook. The guide's examples misspell "batch" as "bacth".
-    new = {"name": "webhook-receiver", "url": url, "batch": True, "maxBatchSize": 100, "batchTimeout": 5}
-    wanted = {field: value for field, value in had.items() if field != "id" and field[:1] != "_"} or new
-    wanted |= {"batch": batch_size > 1, "maxBatchSize": batch_size} if batch_size else {}
-    wanted |= {"batchTimeout": batch_timeout} if batch_timeout else {}
-    wanted |= {"secret": secret, "subscriptions": _subscriptions(events, filters, had)}
-    changes = differences(_events(had), _events(wanted))
-    settings = ("batch", "maxBatchSize", "batchTimeout")
-    changes += [f"{field} becomes {wanted[field]}" for field in settings if wanted.get(field) != had.get(field)]
+
+    wanted: Json
+    if had:  # A PUT replaces the whole webhook, so every field that can be written is sent back.
+        wanted = {field: value for field, value in had.items() if field != "id" and not field.startswith("_")}
+    else:
+        wanted = {"name": "webhook-receiver", "url": url, **USUAL_BATCHING}
+        events = events or USUAL_EVENTS
+    if batch_size:
+        wanted["batch"] = batch_size > 1
+        wanted["maxBatchSize"] = batch_size
+    if batch_timeout:
+        wanted["batchTimeout"] = batch_timeout
+    wanted["secret"] = secret
+    wanted["subscriptions"] = _subscriptions(had, events)
+    _set_filters(wanted["subscriptions"], filters)
+
     if not had:
         step = Step(f"Add: {url}, for {', '.join(_events(wanted))}", "POST", ["webhooks"], wanted)
-    else:
-        changes += [f"its secret becomes {account.source.prefix}SECRET"] if secret != had.get("secret") else []
+    elif changes := _changes(had, wanted, account.source.prefix):
         step = Step(f"Change: {url} {'; '.join(changes)}", "PUT", webhooks.path_of(had), wanted)
-    carry_out(account, [step if changes else Step(f"Already subscribed: {url}")])
+    else:
+        step = Step(f"Already subscribed: {url}")
+    carry_out(account, [step])
     account.print_secret(secret)
 
 
@@ -74,18 +85,15 @@ def subscribe(
 @commands.with_app
 def available_events(space: str | None, name: str) -> None:
     """List the events that can be subscribed to, with their filters."""
-    rows = [
-        {
-            "event": event.get("type"),
-            "filters": " ".join(str(each.get("name")) for each in objects(event.get("filters") or [])),
-            "description": event.get("description"),
-        }
-        for event in objects(_account(name, space).get("webhooks", "availableevents"))
-    ]
+    rows = []
+    for event in objects(_account(name, space).get("webhooks", "availableevents")):
+        filters = " ".join(str(filter.get("name")) for filter in _filters(event))
+        rows.append({"event": event.get("type"), "filters": filters, "description": event.get("description")})
     commands.print_table(rows, "The API lists no events.")
 
 
 def _account(name: str, space: str | None, dry_run: bool = False) -> Account:
+    """Return the source's account, in the given API space or else in that of its last event."""
     account = Account(provider, name, dry_run)
     account.source = in_space(account.source, space)
     account.source = replace(account.source, api_url=commands.api_url_from_last_event(account.source))
@@ -95,7 +103,7 @@ def _account(name: str, space: str | None, dry_run: bool = False) -> Account:
 
 
 class _NotFound(click.ClickException):
-    pass
+    """The API answered 404 for the list of webhooks."""
 
 
 def _read(account: Account) -> list[Json]:
@@ -108,40 +116,84 @@ def _read(account: Account) -> list[Json]:
         raise _NotFound(commands.one_line(f"{error}. That may mean that {causes}.", 1000)) from None
 
 
+def _webhook_at(account: Account, url: str) -> Json:
+    """Return the webhook that posts to this URL, or {} if there is none."""
+    try:
+        found = webhooks.at(account, url)
+    except _NotFound:  # The account may have no webhooks yet. If API_URL is wrong, the next call will say so.
+        return {}
+    return found[0] if found else {}
+
+
 def _row(hook: Json) -> Json:
-    batch = f"{hook.get('maxBatchSize')} or {hook.get('batchTimeout')} s" if hook.get("batch") else "no"
+    batch = "no"
+    if hook.get("batch"):
+        batch = f"{hook.get('maxBatchSize')} or {hook.get('batchTimeout')} s"
     return {"id": hook.get("id"), "url": hook.get("url"), "batch": batch, "events": _events(hook)}
 
 
 def _events(hook: Json) -> list[str]:
-    """Each with its filters, as in message.read[channel=sms]."""
-    return [
-        str(each.get("type"))
-        + "".join(f"[{f.get('name')}={f.get('value')}]" for f in objects(each.get("filters") or []))
-        for each in objects(hook.get("subscriptions") or [])
-    ]
+    """Return a webhook's events, each with its filters, as in message.read[channel=sms]."""
+    events = []
+    for subscription in objects(hook.get("subscriptions") or []):
+        filters = "".join(f"[{filter.get('name')}={filter.get('value')}]" for filter in _filters(subscription))
+        events.append(f"{subscription.get('type')}{filters}")
+    return events
 
 
-def _subscriptions(events: tuple[str, ...], filters: tuple[str, ...], hook: Json) -> list[Json]:
-    """An event that stays keeps its filters, except those that are given anew."""
+def _filters(subscription: Json) -> list[Json]:
+    return objects(subscription.get("filters") or [])
+
+
+def _changes(had: Json, wanted: Json, prefix: str) -> list[str]:
+    """Describe each way in which the wanted webhook differs from the one that is there."""
+    changes = differences(_events(had), _events(wanted))
+    for field in USUAL_BATCHING:
+        if wanted.get(field) != had.get(field):
+            changes.append(f"{field} becomes {wanted[field]}")
+    if wanted["secret"] != had.get("secret"):
+        changes.append(f"its secret becomes {prefix}SECRET")
+    return changes
+
+
+def _subscriptions(hook: Json, events: tuple[str, ...]) -> list[Json]:
+    """Return a subscription for each event, or else copies of the webhook's. An event that stays keeps its filters."""
     had = objects(hook.get("subscriptions") or [])
-    chosen = [dict(each) for each in had if not events or each.get("type") in events]
-    new = dict.fromkeys(events or (() if hook else (*STATUSES, "message.inbound")))
-    chosen += [{"type": event, "filters": []} for event in new if event not in [each.get("type") for each in had]]
-    given = set()
-    for text in filters:
-        target, equals, value = text.partition("=")
-        only, _, name = target.rpartition(":")
-        matching = [e for e in chosen if (e.get("type") == only if only else name in filters_of(str(e.get("type"))))]
-        if not (name and equals and matching):
-            raise click.BadParameter(f"{text!r} is not NAME=VALUE, or fits none of the events", param_hint="--filter")
-        if not only and (others := [str(each.get("type")) for each in chosen if each not in matching]):
-            say(f"Note: {name} is not a filter for {', '.join(others)}.", err=True)
-        for each in matching:
-            staying = [f for f in each.get("filters") or [] if f.get("name") != name or (id(each), name) in given]
-            each["filters"] = staying + ([{"name": name, "value": value}] if value else [])
-            given.add((id(each), name))
-    return chosen
+    staying = [dict(each) for each in had if not events or each.get("type") in events]
+    old_types = [each.get("type") for each in had]
+    new = [{"type": event, "filters": []} for event in dict.fromkeys(events) if event not in old_types]
+    return [*staying, *new]
+
+
+def _set_filters(subscriptions: list[Json], options: tuple[str, ...]) -> None:
+    """Apply each --filter. The values given for a name take the place of those that a subscription had for it."""
+    given: dict[tuple[str, str], list[str]] = {}  # the values, by event and filter name
+    types = [str(each.get("type")) for each in subscriptions]
+    for option in options:
+        name, value, events = _parse_filter(option, types)
+        for event in dict.fromkeys(events):
+            given.setdefault((event, name), []).append(value)
+    for (event, name), values in given.items():
+        for subscription in subscriptions:
+            if subscription.get("type") == event:
+                staying = [filter for filter in _filters(subscription) if filter.get("name") != name]
+                subscription["filters"] = staying + [{"name": name, "value": value} for value in values if value]
+
+
+def _parse_filter(option: str, types: list[str]) -> tuple[str, str, list[str]]:
+    """Read [EVENT:]NAME=VALUE. Return the name, the value, and those of the event types that it applies to."""
+    target, equals, value = option.partition("=")
+    only, _, name = target.rpartition(":")
+    if only:
+        matching = [type for type in types if type == only]
+    else:
+        matching = [type for type in types if name in filters_of(type)]
+    if not (name and equals and matching):
+        raise click.BadParameter(f"{option!r} is not NAME=VALUE, or fits none of the events", param_hint="--filter")
+    others = [type for type in types if type not in matching]
+    if others and not only:
+        say(f"Note: {name} is not a filter for {', '.join(others)}.", err=True)
+    return name, value, matching
 
 
 webhooks = Webhooks(["webhooks"], _read, _row)

@@ -1,4 +1,4 @@
-"""Comapi's webhooks, and its REST API behind both of its hosts."""
+"""A stand-in for Comapi: sample webhooks, and its REST API as each of its two hosts serves it."""
 
 import time
 import uuid
@@ -14,7 +14,8 @@ from webhook_receiver.sandbox import EPOCH, happened, has_bearer, is_token, pers
 
 from . import STATUSES, filters_of
 
-bp, api = Blueprint("comapi", __name__), Blueprint("api", __name__)
+bp = Blueprint("comapi", __name__)
+api = Blueprint("api", __name__)  # It is registered on `bp` twice, once for each host.
 API_PATH = "/apispaces/{apiSpaceId}"
 TIMES = [("timestamp",)]
 VERBS = {
@@ -36,6 +37,7 @@ ROLES = {"owner": dict.fromkeys(RIGHTS, True), "participant": dict.fromkeys(RIGH
 
 
 def sample(type: str, at: datetime, about: int) -> Json:
+    """Return a new event. It lacks the fields that Comapi's own example of that type lacks."""
     family, _, verb = type.partition(".")
     event = {"eventId": str(uuid.uuid4()), "accountId": 4100, "apiSpaceId": str(uuid.UUID(int=4100))}
     event |= {"name": type, "timestamp": iso(at)}
@@ -43,29 +45,22 @@ def sample(type: str, at: datetime, about: int) -> Json:
         return {**event, "profileId": f"supporter {about}"}
     if type not in ("conversation.participantAdded", "facebook.optin"):
         event["revision"] = REVISIONS.get(verb, 2)
-        event |= {} if family.endswith("Message") else {"etag": f'"1a-{uuid.uuid4().hex[:16]}"'}
+        if not family.endswith("Message"):
+            event["etag"] = f'"1a-{uuid.uuid4().hex[:16]}"'
     return {**event, "payload": _payload(family, verb, iso(at), about)}
 
 
 def _payload(family: str, verb: str, at: str, about: int) -> Json:
-    kind, profile = family.removesuffix("Message"), f"supporter {about}"
+    kind = family.removesuffix("Message")
+    profile = f"supporter {about}"
     id = profile if kind == "profile" else str(uuid.uuid5(uuid.NAMESPACE_OID, f"{kind} {about}"))
     member = {"profileId": profile, "role": "participant"}
     if verb == "delete":
         return {"id": id, "date": at, "by": "access:back-office"}
     if verb.startswith("participant"):
         return {"id": id, **member}
-    if kind != family:
-        where = {
-            f"{kind}Id": id,
-            "direction": "inbound",
-            **({"teamId": "desk"} if kind == "chat" else {"scope": "a2p"}),
-        }
-        context = {**where, "from": {"id": profile}, "sentBy": f"session:{profile}", "sentOn": at}
-        sent = {"parts": [{"type": "text/plain", "data": "Can I help?"}], "metadata": {}, "context": context}
-        receipt = {**where, "profileId": profile, "isPublicConversation": False, "timestamp": at}
-        place = {"conversationEventId": 1} if kind == "conversation" else {}
-        return {"id": str(uuid.uuid4()), **place, **(sent if verb == "sent" else receipt)}
+    if family.endswith("Message"):
+        return _message_in(kind, id, verb, profile, at)
     details: Json = {"channel": "sms", "channelStatus": {"sms": {"status": verb, "updatedOn": at}}}
     details["additionalInfo"] = {"to": _phone(id), "successful": verb not in ("failed", "expired")}
     room = {"id": id, "name": "Volunteering", "participants": [member]}
@@ -90,46 +85,75 @@ def _payload(family: str, verb: str, at: str, about: int) -> Json:
     return shapes.get(f"{family}.{verb}") or shapes.get(family) or {"profileId": profile}
 
 
+def _message_in(kind: str, id: str, verb: str, profile: str, at: str) -> Json:
+    """Return the payload of a message in a conversation or a chat, or of a receipt for one."""
+    message: Json = {"id": str(uuid.uuid4())}
+    where = {f"{kind}Id": id, "direction": "inbound"}
+    if kind == "chat":
+        where["teamId"] = "desk"
+    else:
+        where["scope"] = "a2p"
+        message["conversationEventId"] = 1
+    if verb != "sent":
+        return {**message, **where, "profileId": profile, "isPublicConversation": False, "timestamp": at}
+    context = {**where, "from": {"id": profile}, "sentBy": f"session:{profile}", "sentOn": at}
+    return {**message, "parts": [{"type": "text/plain", "data": "Can I help?"}], "metadata": {}, "context": context}
+
+
 def _phone(message: str) -> str:
     return f"447700900{sum(map(ord, message)) % 1000:03}"  # a range kept for fiction
 
 
 @api.before_request
 def _guard() -> ResponseReturnValue | None:
-    in_space, given = (request.view_args or {}).pop("space", None), request.authorization
-    basic = given is not None and given.type == "basic" and is_token(given.password)
-    if not (status := trouble(has_bearer() if in_space else basic)):
+    """Check the credential: a Bearer token on Comapi's host, and Basic on Dotdigital's. Then play any fault."""
+    space = (request.view_args or {}).pop("space", None)  # The views serve both hosts, so they take no space.
+    if space:
+        authorised = has_bearer()
+    else:
+        given = request.authorization
+        authorised = given is not None and given.type == "basic" and is_token(given.password)
+    status = trouble(authorised)
+    if not status:
         return None
-    headers = {"X-RateLimit-Remaining": "0", "X-RateLimit-Reset": str(int(time.time()) + 8)}
-    return {"message": "The request could not be served"}, status, headers if status == 429 else {}
+    headers = {}
+    if status == 429:
+        headers = {"X-RateLimit-Remaining": "0", "X-RateLimit-Reset": str(int(time.time()) + 8)}
+    return {"message": "The request could not be served"}, status, headers
 
 
 @api.get("/messages/<path:id>")
 def message(id: str) -> Json:
+    """Serve a message, with the furthest status that a sample has announced for it."""
     updates = happened("comapi", lambda event: dig(event, "payload", "id") == id and event.get("name") in STATUSES)
-    latest = max(updates, key=lambda event: REVISIONS.get(event["name"][8:], 2), default={"name": "message.delivered"})
-    found = {"messageId": id, "status": latest["name"].partition(".")[2], "sentOn": EPOCH, "rules": ["sms"]}
+    statuses = [event["name"].removeprefix("message.") for event in updates]
+    latest = max(statuses, key=lambda status: REVISIONS.get(status, 2), default="delivered")
+    found = {"messageId": id, "status": latest, "sentOn": EPOCH, "rules": ["sms"]}
     return {**found, "to": {"phoneNumber": _phone(id)}, "body": "Thank you! Your gift has arrived."}
 
 
 @api.get("/profiles/<path:id>")
 def profile(id: str) -> Json:
+    """Serve a profile with any id."""
     first, last, email = person(id)
     return {"id": id, "firstName": first, "lastName": last, "email": email, "_createdOn": EPOCH}
 
 
 @api.get("/conversations/<path:id>")
 def conversation(id: str) -> Json:
+    """Serve a conversation with any id."""
     return {"id": id, "name": "Volunteering", "roles": ROLES, "isPublic": False, "messageScope": "a2p"}
 
 
 @api.get("/chats/<path:id>")
 def chat(id: str) -> Json:
+    """Serve a chat with any id."""
     return {"id": id, "name": "Volunteering", "teamId": "desk", "channelId": "sms", "status": "new", "participants": []}
 
 
 @api.get("/webhooks/availableevents")
 def available_events() -> ResponseReturnValue:
+    """List the event types, with their filters."""
     return [{"type": type, "description": f"Sent on {type}", "filters": _filters(type)} for type in TYPES]
 
 
@@ -139,13 +163,16 @@ def _filters(type: str) -> list[Json]:
 
 @api.get("/webhooks")
 def webhooks() -> ResponseReturnValue:
+    """List the webhooks."""
     return state().subscriptions["comapi"]
 
 
 @api.post("/webhooks")
 @api.put("/webhooks/<id>")
 def save_webhook(id: str | None = None) -> ResponseReturnValue:
-    asked, existing = request.get_json(), state().subscriptions["comapi"]
+    """Add a webhook, or replace the one with this id."""
+    asked = request.get_json()
+    existing = state().subscriptions["comapi"]
     known = all(subscription["type"] in TYPES for subscription in asked.get("subscriptions", []))
     if not (asked.get("name") and asked.get("url") and known):
         return {"validationFailures": [{"paramName": "body", "message": "needs a name, a url and known events"}]}, 400
@@ -158,7 +185,10 @@ def save_webhook(id: str | None = None) -> ResponseReturnValue:
 
 @api.delete("/webhooks/<id>")
 def remove_webhook(id: str) -> ResponseReturnValue:
-    return ("", 204) if unsubscribe("comapi", id) else ({"message": "Not found"}, 404)
+    """Remove a webhook."""
+    if not unsubscribe("comapi", id):
+        return {"message": "Not found"}, 404
+    return "", 204
 
 
 bp.register_blueprint(api, url_prefix="/apispaces/<space>", name="comapi_host")
