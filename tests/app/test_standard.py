@@ -45,3 +45,19 @@ def test_svixs_names_for_the_headers_are_taken_and_never_mixed_with_the_others(l
 def test_a_secret_that_is_not_base64_stops_start_up(lite):
     with pytest.raises(SettingError, match="STANDARD_SECRET"):
         create_app({**lite.env, "STANDARD_SECRET": "whsec_not base64!"})
+
+
+@pytest.mark.parametrize(
+    ("payload", "type"),
+    [
+        ({"event_type": "invoice.paid"}, "invoice.paid"),
+        ({"eventType": "invoice.paid"}, "invoice.paid"),
+        ({"type": "invoice.paid", "event_type": "other"}, "invoice.paid"),
+        ({"invoice": 7}, "unknown"),
+        ([7], "unknown"),
+    ],
+)
+def test_the_body_is_the_senders_to_choose(lite, payload, type):
+    lite.configure(STANDARD_SECRET=SECRET)
+    assert lite.post(payload, "standard").status_code == 200
+    assert [event["type"] for event in lite.events()] == [type]
