@@ -1,11 +1,12 @@
 from datetime import timedelta
+from unittest.mock import patch
 
 import pytest
 
 from app.providers import chariot
 from app.providers.chariot import CATEGORIES, OBJECTS
 from tests.support.stack import secret_of
-from webhook_receiver import sandbox
+from webhook_receiver import handlers, on, sandbox, testing
 from webhook_receiver.lib import times
 
 HEADER, URL = "Chariot-Webhook-Signature", "https://example.org/webhooks/chariot"
@@ -170,3 +171,71 @@ def test_unsubscribe_can_drop_one_category(lite):
     lite.cli("chariot", "unsubscribe", URL, "--event", "grant.updated", "--yes")
     assert {item["category"] for item in live_ones(lite)} == set(CATEGORIES[:4]) - {"grant.updated"}
     assert "for that event" in lite.cli("chariot", "unsubscribe", URL, "--event", "grant.updated").stdout
+
+
+@pytest.mark.parametrize("pattern", ["*", "*grant.*"])
+def test_unsubscribe_takes_a_wildcard(lite, pattern):
+    lite.cli("chariot", "subscribe", URL)
+    lite.cli("chariot", "unsubscribe", URL, "--event", pattern, "--yes")
+    assert live_ones(lite) == []
+
+
+@pytest.mark.parametrize("options", [[], ["--event", "grant.created"]])
+def test_a_rotation_with_nothing_to_rotate_fails(lite, options):
+    lite.configure(CHARIOT_SECRET="new", CHARIOT_SECRET_PREVIOUS="old")
+    result = lite.cli("chariot", "subscribe", URL, "--rotate", *options)
+    assert (result.exit_code, writes(lite)) == (1, [])
+    assert f"Nothing is subscribed to {URL}" in result.stderr
+
+
+def rotate_past_one_that_is_off(stack):
+    """Return the subscription that is left on the old secret."""
+    stack.cli("chariot", "subscribe", URL)
+    off = live_ones(stack)[0]
+    off["status"] = "disabled"
+    stack.configure(CHARIOT_SECRET="new", CHARIOT_SECRET_PREVIOUS=secret_of("chariotdefault"))
+    stack.cli("chariot", "subscribe", URL, "--rotate")
+    return off
+
+
+def test_during_a_rotation_one_that_was_left_off_is_made_again_with_the_new_secret(lite):
+    off = rotate_past_one_that_is_off(lite)
+    lite.cli("chariot", "subscribe", URL)
+    assert off["status"] == "deleted"
+    asked = lite.api.state.received[-1]["event_subscriptions"]
+    assert (asked["category"], asked["signing_secret"]) == (off["category"], "new")
+    assert [item["status"] for item in live_ones(lite)] == ["active"] * 4
+
+
+def test_after_a_rotation_one_that_was_left_off_is_switched_on_with_a_warning(lite):
+    off = rotate_past_one_that_is_off(lite)
+    lite.configure(CHARIOT_SECRET_PREVIOUS=None)
+    said = lite.cli("chariot", "subscribe", URL).stdout
+    assert off["status"] == "active"
+    assert f"Warning: {off['category']} keeps the secret that it was made with" in said
+
+
+def test_subscribe_does_not_say_that_there_is_nothing_to_add_when_it_adds(lite):
+    said = lite.cli("chariot", "subscribe", URL).stdout
+    assert said.count("Add: ") == 4
+    assert "nothing to add" not in said
+
+
+def test_a_deleted_donation_loses_its_copy_though_no_call_is_made(stack):
+    def work_with(type, needs):
+        testing.deliver(stack.app, chariot, sandbox.sample(chariot, type, about=1))
+        with patch.object(handlers, "_registered", []):
+            on("chariot", "donation.updated", needs=needs)(lambda event: None)
+            testing.work(stack.app)
+        return stack.stored("donation", "donation_1", "chariot")
+
+    stack.configure(CHARIOT_PREFETCH=0)
+    assert work_with("donation.updated", ["donation"])
+    assert work_with("donation.deleted", []) is None
+    assert len(stack.api.calls) == 1
+    assert work_with("donation.updated", ["donation"])  # It was only merged, so it can be stored again.
+
+
+def test_a_merged_donation_keeps_its_copy(live):
+    live.handled(sandbox.sample(chariot, "donation.deleted", about=1), "chariot")
+    assert live.stored("donation", "donation_1", "chariot")

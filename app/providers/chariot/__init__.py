@@ -51,20 +51,26 @@ CATEGORIES = tuple(f"{kind}.{change}" for kind in OBJECTS for change in ("create
 
 
 class Chariot(Provider):
-    name, title = "chariot", "Chariot"
+    """Chariot's webhooks, each of which names one object to fetch."""
+
+    name = "chariot"
+    title = "Chariot"
     signature_header = "Chariot-Webhook-Signature"
     api_url = "https://api.givechariot.com"
     api_probe = "/v1/events?limit=1"
     resource_types = dict.fromkeys(OBJECTS)
     signed = "the header's t, a full stop, and the raw body"
-    dated_by, keyed_by = "the t in the signature's header", "the body's id"
+    dated_by = "the t in the signature's header"
+    keyed_by = "the body's id"
 
     def signed_parts(self, delivery: Delivery) -> tuple[bytes, list[str]]:
-        return encode(self._time(delivery)) + b"." + delivery.body, self._values(delivery, "v1")
+        message = encode(f"{self._time(delivery)}.") + delivery.body
+        return message, self._values(delivery, "v1")
 
     def sign(self, source: Source, body: bytes, at: datetime, type: str) -> dict[str, str]:
         t = iso(at, "seconds")
-        return {self.signature_header: f"t={t},v1={self.signature(source, t.encode() + b'.' + body)}"}
+        signature = self.signature(source, f"{t}.".encode() + body)
+        return {self.signature_header: f"t={t},v1={signature}"}
 
     def read(self, payload: Any, delivery: Delivery) -> Incoming:
         return Incoming(
@@ -75,23 +81,36 @@ class Chariot(Provider):
         )
 
     def fetch(self, type: str, payload: Any, resources: Resources) -> None:
-        kind, id = type.partition(".")[0], dig_text(payload, "associated_object_id")
+        kind = type.partition(".")[0]
+        id = dig_text(payload, "associated_object_id")
         if kind not in OBJECTS or not id:
             return
-        try:
-            resources.get(kind, id, url_of(resources.source, "v1", f"{kind}s", id), id_field="id")
-        except ApiError as error:
-            # donation.deleted also means "merged", and a merged donation can still be read.
-            if (type, error.status) != ("donation.deleted", 404):
-                raise
-            resources.erase(kind, id)
+        url = url_of(resources.source, "v1", f"{kind}s", id)
+        if type == "donation.deleted":
+            _get_deleted_donation(id, url, resources)
+        else:
+            resources.get(kind, id, url, id_field="id")
 
     def _time(self, delivery: Delivery) -> str:
-        return next(iter(self._values(delivery, "t")), "")
+        """Return the header's first t, or "" if it has none."""
+        times = self._values(delivery, "t")
+        return times[0] if times else ""
 
     def _values(self, delivery: Delivery, wanted: str) -> list[str]:
-        pairs = (part.strip(" \t").partition("=") for part in delivery.header(self.signature_header).split(","))
+        """Return each value of one name in the signature's header, which is a list of name=value."""
+        pairs = [part.strip(" \t").partition("=") for part in self.signature_in(delivery).split(",")]
         return [value for name, _, value in pairs if name == wanted]
+
+
+def _get_deleted_donation(id: str, url: str, resources: Resources) -> None:
+    """Fetch a donation that was deleted or merged. A merged one can still be read, and only the API can say which."""
+    try:
+        if resources.get("donation", id, url, id_field="id") is None:
+            resources.forget("donation", id)  # No call was made, so the stored copy may be of a deleted donation.
+    except ApiError as error:
+        if error.status != 404:
+            raise
+        resources.erase("donation", id)
 
 
 provider = Chariot()
@@ -101,4 +120,5 @@ bp = Blueprint("chariot", __name__)
 @bp.route("/webhooks/chariot", methods=["POST", "HEAD"], strict_slashes=False)
 @bp.route("/webhooks/chariot/<name>", methods=["POST", "HEAD"], strict_slashes=False)
 def receive(name: str = "default") -> Response:
+    """Take a webhook for the source of this name."""
     return inbox.receive(provider, find_source("chariot", name))

@@ -1,4 +1,4 @@
-"""Chariot's webhooks and REST API."""
+"""A stand-in for Chariot: sample webhooks and its REST API. It is not Chariot's own test service."""
 
 import uuid
 from datetime import datetime
@@ -19,13 +19,17 @@ TYPES = (*CATEGORIES, "donation.deleted", "connection.revoked")
 
 
 def sample(type: str, at: datetime, about: int) -> Json:
+    """Return a new event."""
     kind = type.partition(".")[0]
-    id = str(uuid.uuid5(uuid.NAMESPACE_OID, str(about))) if kind.endswith("grant") else f"{kind}_{about}"
+    id = f"{kind}_{about}"
+    if kind.endswith("grant"):
+        id = str(uuid.uuid5(uuid.NAMESPACE_OID, str(about)))
     event = {"id": f"event_{uuid.uuid4().hex[:16]}", "created_at": iso(at), "category": type}
     return {**event, "associated_object_type": kind, "associated_object_id": id}
 
 
 def _objects(id: str) -> dict[str, Json]:
+    """Return an object of each kind for this id, by the kind's name in the API's paths."""
     first, last, email = person(id)
     cents = pick(id, 5000, 12500, 25000, 100000, 250000)
     updated = happened(
@@ -33,7 +37,8 @@ def _objects(id: str) -> dict[str, Json]:
     )
     grant = {"workflowSessionId": str(uuid.UUID(int=1)), "fundId": "example-fund", "amount": cents, "createdAt": EPOCH}
     grant |= {"firstName": first, "lastName": last, "email": email}
-    made, ein = {"created_at": EPOCH, "updated_at": EPOCH}, "000000000"
+    made = {"created_at": EPOCH, "updated_at": EPOCH}
+    ein = "000000000"
     request_for = {"donor_account_id": "donor_account_1", "ein": ein, "amount_cents": cents, "frequency": "one_time"}
     amounts = {"amount_gross": cents, "amount_fee": 100, "amount_net": cents - 100, "currency": "USD"}
     transfer = {"amount": cents, "currency": "USD", "financial_account_id": "account_1"}
@@ -73,45 +78,58 @@ def _problem(status: int) -> ResponseReturnValue:
 
 
 def _page(items: list[Json]) -> Json:
-    start, limit = request.args.get("cursor", 0, int), min(request.args.get("limit", 100, int), 100)
-    more = {"nextPageToken": str(start + limit)} if start + limit < len(items) else {}
-    return {"results": items[start : start + limit], **more}
+    start = request.args.get("cursor", 0, int)
+    end = start + min(request.args.get("limit", 100, int), 100)
+    page: Json = {"results": items[start:end]}
+    if end < len(items):
+        page["nextPageToken"] = str(end)
+    return page
 
 
 @bp.before_request
 def _guard() -> ResponseReturnValue | None:
-    return _problem(status) if (status := trouble(has_bearer())) else None
+    if status := trouble(has_bearer()):
+        return _problem(status)
+    return None
 
 
 @bp.get("/v1/<kinds>/<path:id>")
 def resource(kinds: str, id: str) -> ResponseReturnValue:
-    return {"id": id, **found} if (found := _objects(id).get(kinds)) else _problem(404)
+    """Serve an object of a known kind, with any id."""
+    found = _objects(id).get(kinds)
+    if not found:
+        return _problem(404)
+    return {"id": id, **found}
 
 
 @bp.get("/v1/events")
 def events() -> Json:
-    # Chariot does not say in what order it lists them, so this order is a useless one.
+    """List the events that were sent, by their random ids, since Chariot promises no order."""
     return _page(sorted(happened("chariot", lambda event: dig(event, "id")), key=lambda event: str(event["id"])))
 
 
 @bp.get("/v1/event_subscriptions")
 def subscriptions() -> Json:
+    """List the subscriptions, including deleted ones."""
     return _page(state().subscriptions["chariot"])
 
 
 @bp.post("/v1/event_subscriptions")
 def subscribe() -> ResponseReturnValue:
+    """Add a subscription. Its secret is never shown again."""
     asked = request.get_json()
     if not asked.get("url") or asked.get("category") not in TYPES:
         return _problem(400)
     made = {"id": f"event_subscription_{uuid.uuid4().hex[:8]}", "created_at": EPOCH, "status": "active"}
-    state().subscriptions["chariot"].append(made := {**made, "url": asked["url"], "category": asked["category"]})
+    made |= {"url": asked["url"], "category": asked["category"]}
+    state().subscriptions["chariot"].append(made)
     state().received.append({"event_subscriptions": asked})
     return made, 201
 
 
 @bp.patch("/v1/event_subscriptions/<id>")
 def change_subscription(id: str) -> ResponseReturnValue:
+    """Set a subscription's status, which is also how one is deleted."""
     for subscription in state().subscriptions["chariot"]:
         if subscription["id"] == id:
             subscription["status"] = request.get_json()["status"]
