@@ -45,7 +45,10 @@ CHANGES = {"client.created": "create", "client.deleted": "delete", "form.deleted
 
 
 class Amiqus(Provider):
-    name, title = "amiqus", "Amiqus"
+    """Amiqus's webhooks, which have no id and may name several resources."""
+
+    name = "amiqus"
+    title = "Amiqus"
     signature_header = "X-AQID-Signature"
     encoding = "base64"
     other_headers = ("X-AQID-Delivery-Id", "X-AQID-Delivery-Attempt")
@@ -57,29 +60,32 @@ class Amiqus(Provider):
     wait_headers = ("Retry-After", "X-RateLimit-Reset")
     fetch_delay = 1
     resource_types = {**dict.fromkeys(ID_FIELDS), "record_pdf": "record"}
-    dated_by, keyed_by = "the body's triggered_at", "a hash of the parsed body, or of its data and X-AQID-Delivery-Id"
+    dated_by = "the body's triggered_at"
+    keyed_by = "a hash of the parsed body, or of its data and X-AQID-Delivery-Id"
 
     def configure(self, env: Env, source: Source) -> Source:
-        return replace(source, options={"DOWNLOAD_PDF": "1"} if env.flag("DOWNLOAD_PDF") else {})
+        if env.flag("DOWNLOAD_PDF"):
+            return replace(source, options={"DOWNLOAD_PDF": "1"})
+        return source
 
     def sign(self, source: Source, body: bytes, at: datetime, type: str) -> dict[str, str]:
         return {**super().sign(source, body, at, type), "X-AQID-Delivery-Id": str(uuid4())}
 
     def read(self, payload: Any, delivery: Delivery) -> Incoming:
-        if dig(payload, "trigger") is None and dig(payload, "event"):  # the shape in Amiqus's API spec
-            key, type = required(payload, "uuid"), required(payload, "event")
+        if has_spec_shape(payload):
+            event = Incoming(required(payload, "uuid"), required(payload, "event"))
         else:
-            key, type = digest(json.dumps(payload, sort_keys=True)), required(payload, "trigger", "alias")
-        ids, kind = _ids(payload), type.partition(".")[0]
-        sent_as, data = delivery.header("X-AQID-Delivery-Id"), json.dumps(dig(payload, "data"), sort_keys=True)
-        return Incoming(
-            key,
-            type,
-            sent_at=happened_at(payload),
-            subject=next(iter(ids.values()), None),
-            change=Change(CHANGES[type], kind, ids[kind]) if type in CHANGES and kind in ids else None,
-            other_key=digest(sent_as, data) if sent_as else None,  # the delivery log may respell the rest
-        )
+            event = Incoming(digest(json.dumps(payload, sort_keys=True)), required(payload, "trigger", "alias"))
+        event.sent_at = happened_at(payload)
+        ids = _ids(payload)
+        event.subject = next(iter(ids.values()), None)
+        kind = event.type.partition(".")[0]
+        if event.type in CHANGES and kind in ids:
+            event.change = Change(CHANGES[event.type], kind, ids[kind])
+        if delivery_id := delivery.header("X-AQID-Delivery-Id"):
+            # The second key covers only `data`, because the delivery log may spell the rest of a body otherwise.
+            event.other_key = digest(delivery_id, json.dumps(dig(payload, "data"), sort_keys=True))
+        return event
 
     def fetch(self, type: str, payload: Any, resources: Resources) -> None:
         def get(kind: str, *folder: str, owner: Ref | None = None) -> Json | None:
@@ -88,33 +94,51 @@ class Amiqus(Provider):
 
         ids = _ids(payload)
         if dig(payload, "data", "record", "type") == "organisation":
-            ids.pop("record", None)  # it has no published URL, and its id might name someone else's record
+            # An organisation's record has no published URL, and its id might name someone else's record.
+            ids.pop("record", None)
         for kind, id in ids.items():
             resources.mention(kind, id)
         if CHANGES.get(type) == "delete":
             return
-        owner = ("client", ids["client"]) if "client" in ids else None
-        for kind in ("client", "organisation", "case"):
-            if kind in ids:
-                get(kind, owner=owner if kind == "case" else None)
-        if "form" in ids and owner:
+
+        owner = None
+        if "client" in ids:
+            owner = ("client", ids["client"])
+            get("client")
+        if "organisation" in ids:
+            get("organisation")
+        if "case" in ids:
+            get("case", owner=owner)
+        if "form" in ids and "client" in ids:
             get("form", "clients", ids["client"], owner=owner)
-        if "record" in ids:
+        if "record" not in ids:
+            return
+
+        record = get("record", owner=owner)
+        client_id = dig_text(record, "client") or dig_text(record, "client", "id")
+        if client_id and not owner:
+            # Only the record says whose it is. Asking for it again notes the owner, and makes no new call.
+            owner = ("client", client_id)
             record = get("record", owner=owner)
-            if not owner and (client_id := dig_text(record, "client") or dig_text(record, "client", "id")):
-                owner = ("client", client_id)  # the event did not say whose it is
-                record = get("record", owner=owner)  # notes the owner; makes no new call
-            if record and type == "record.finished" and "DOWNLOAD_PDF" in resources.source.options:
-                url = url_of(resources.source, "records", ids["record"], "download")
-                resources.download("record_pdf", ids["record"], url, owner=owner)
+        if record and type == "record.finished" and "DOWNLOAD_PDF" in resources.source.options:
+            url = url_of(resources.source, "records", ids["record"], "download")
+            resources.download("record_pdf", ids["record"], url, owner=owner)
 
 
-def _ids(payload: Any) -> dict[str, str]:
-    return {kind: id for kind, field in ID_FIELDS.items() if (id := dig_text(payload, "data", kind, field))}
+def has_spec_shape(payload: Any) -> bool:
+    """Whether a body has the shape in Amiqus's API spec, with `event`, and not the one in its guide, with `trigger`."""
+    return dig(payload, "trigger") is None and bool(dig(payload, "event"))
 
 
 def happened_at(payload: Any) -> object:
+    """Return an event's time as it was sent, from a body of either shape."""
     return dig(payload, "trigger", "triggered_at") or dig(payload, "sent_at")
+
+
+def _ids(payload: Any) -> dict[str, str]:
+    """Return the id of each resource that an event names, by type, in the order of ID_FIELDS."""
+    ids = {kind: dig_text(payload, "data", kind, field) for kind, field in ID_FIELDS.items()}
+    return {kind: id for kind, id in ids.items() if id}
 
 
 provider = Amiqus()
@@ -124,5 +148,9 @@ bp = Blueprint("amiqus", __name__)
 @bp.route("/webhooks/amiqus", methods=["POST", "HEAD"], strict_slashes=False)
 @bp.route("/webhooks/amiqus/<name>", methods=["POST", "HEAD"], strict_slashes=False)
 def receive(name: str = "") -> Response:
-    team = None if name else find_source("amiqus", request.args.get("team_id", ""))
-    return inbox.receive(provider, team or find_source("amiqus", name or "default"))
+    """Take a webhook for the source that the path names, or else the one that team_id names, or else the default."""
+    if name:
+        source = find_source("amiqus", name)
+    else:
+        source = find_source("amiqus", request.args.get("team_id", "")) or find_source("amiqus", "default")
+    return inbox.receive(provider, source)

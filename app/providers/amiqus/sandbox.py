@@ -1,4 +1,4 @@
-"""Amiqus's webhooks and REST API."""
+"""A stand-in for Amiqus: sample webhooks, its REST API and its delivery log."""
 
 import math
 import secrets
@@ -50,16 +50,21 @@ PDF = (
 
 
 def sample(type: str, at: datetime, about: int) -> Json:
-    """Client n has record n and case n, so that the API can tell whose they are."""
-    link, reference = "https://id.amiqus.co/api/v2", str(uuid.UUID(int=about))
+    """Return a new event. Client n has record n and case n, so that the API can tell whose they are."""
+    link = "https://id.amiqus.co/api/v2"
+    reference = str(uuid.UUID(int=about))
     things: Json = {kind: {"id": about, "show": f"{link}/{kind}s/{about}"} for kind in ("client", "record", "case")}
     things["record"] |= {"type": "client", "download": f"{link}/records/{about}/download"}
     things["form"] = {"reference": reference, "show": f"{link}/clients/{about}/forms/{reference}"}
-    family = type.partition(".")[0]
-    keys = KEYS.get(type) or KEYS.get(family, "")
-    data = {"ping": ["ping"], "client.deleted": {"client": {"id": about}}}.get(type) or {
-        k: things[k] for k in keys.split()
-    }
+    data: object
+    if type == "ping":
+        data = ["ping"]
+    elif type == "client.deleted":
+        data = {"client": {"id": about}}
+    else:
+        family = type.partition(".")[0]
+        keys = KEYS.get(type) or KEYS.get(family, "")
+        data = {key: things[key] for key in keys.split()}
     webhook = {"uuid": str(uuid.UUID(int=7)), "created_at": EPOCH, "events": ["*"]}
     return {"webhook": webhook, "trigger": {"triggered_at": iso(at, "seconds"), "alias": type}, "data": data}
 
@@ -71,47 +76,53 @@ def _named(id: int) -> Json:
 
 
 def _page(items: list[Json]) -> Json:
-    page, limit = request.args.get("page", 1, int), min(request.args.get("limit", 100, int), 100)
-    data, pages = items[(page - 1) * limit : page * limit], max(math.ceil(len(items) / limit), 1)
-    links = {"next": f"{request.base_url}?page={page + 1}" if page < pages else None}
-    links["previous"] = f"{request.base_url}?page={page - 1}" if page > 1 else None
+    page = request.args.get("page", 1, int)
+    limit = min(request.args.get("limit", 100, int), 100)
+    pages = max(math.ceil(len(items) / limit), 1)
+    data = items[(page - 1) * limit : page * limit]
+    links = None
+    if pages > 1:
+        urls = {number: f"{request.base_url}?page={number}" for number in range(1, pages + 1)}
+        links = {"next": urls.get(page + 1), "previous": urls.get(page - 1)}
     numbers = {"total": len(items), "count": len(data), "limit": limit, "current_page": page, "total_pages": pages}
-    return {"object": "paginated_list", "data": data, **numbers, "links": links if pages > 1 else None}
+    return {"object": "paginated_list", "data": data, **numbers, "links": links}
 
 
 @bp.before_request
 def _guard() -> ResponseReturnValue | None:
-    if not (status := trouble(has_bearer())):
+    status = trouble(has_bearer())
+    if not status:
         return None
-    headers = {"Retry-After": "8", "X-RateLimit-Remaining": "0", "X-RateLimit-Reset": str(int(time.time()) + 8)}
-    body = {"error" if status in (401, 404) else "message": "The request could not be served"}
-    return body, status, headers if status == 429 else {}
+    headers = {}
+    if status == 429:
+        headers = {"Retry-After": "8", "X-RateLimit-Remaining": "0", "X-RateLimit-Reset": str(int(time.time()) + 8)}
+    field = "error" if status in (401, 404) else "message"
+    return {field: "The request could not be served"}, status, headers
 
 
 @bp.get("/api/v2/status")
 def status() -> ResponseReturnValue:
+    """Answer that the API is up."""
     return "", 204
 
 
 @bp.get("/api/v2/<any(clients,records,cases,organisations):kinds>/<id>")
 def resource(kinds: str, id: str) -> ResponseReturnValue:
+    """Serve a client, record, case or organisation with any numeric id."""
     if not id.isdecimal():
         return NOT_FOUND
-    events = {
-        dig(e, "trigger", "alias") for e in happened("amiqus", lambda e: dig_text(e, "data", "record", "id") == id)
-    }
-    progress = "reviewed" if "record.reviewed" in events else "complete" if "record.finished" in events else "pending"
     fields = {
         "clients": {**_named(int(id)), "status": "pending", "dob": "1990-01-01"},
-        "records": {**_named(int(id)), "status": progress, "client": int(id)},
+        "records": {**_named(int(id)), "status": _record_status(id), "client": int(id)},
         "cases": {"name": "Volunteer onboarding", "status": "pending", "client": int(id), "items": None},
         "organisations": {"name": "Example Bakery Ltd", "status": "approved", "company_number": "00000000"},
     }
-    return {"object": kinds[:-1], "id": int(id), **fields[kinds], **DATES}
+    return {"object": kinds.removesuffix("s"), "id": int(id), **fields[kinds], **DATES}
 
 
 @bp.get("/api/v2/clients/<int:id>/forms/<reference>")
 def form(id: int, reference: str) -> Json:
+    """Serve a client's form with any reference."""
     return {
         "object": "client_form",
         "id": id,
@@ -124,17 +135,21 @@ def form(id: int, reference: str) -> Json:
 
 @bp.get("/api/v2/records/<id>/download")
 def download(id: str) -> ResponseReturnValue:
+    """Serve a record's PDF, which is one blank page."""
     return PDF, {"Content-Type": "application/pdf"}
 
 
 @bp.get("/api/v2/webhooks")
 def webhooks() -> Json:
+    """List the webhooks."""
     return _page(state().subscriptions["amiqus"])
 
 
 @bp.post("/api/v2/webhooks")
 def add_webhook() -> ResponseReturnValue:
-    asked, existing = request.get_json(), state().subscriptions["amiqus"]
+    """Add a webhook, and choose its secret."""
+    asked = request.get_json()
+    existing = state().subscriptions["amiqus"]
     if not asked.get("url") or not _known(asked.get("events")):
         return UNKNOWN_EVENTS
     secret = state().secrets.get("amiqus") or secrets.token_hex(32)
@@ -150,7 +165,9 @@ def add_webhook() -> ResponseReturnValue:
 
 @bp.patch("/api/v2/webhooks/<int:id>")
 def change_webhook(id: int) -> ResponseReturnValue:
-    if not (hook := _webhook(id)):
+    """Change the given fields of a webhook."""
+    hook = _webhook(id)
+    if not hook:
         return NOT_FOUND
     if not _known(request.get_json().get("events", ["*"])):
         return UNKNOWN_EVENTS
@@ -160,17 +177,38 @@ def change_webhook(id: int) -> ResponseReturnValue:
 
 @bp.delete("/api/v2/webhooks/<int:id>")
 def remove_webhook(id: int) -> ResponseReturnValue:
-    return ("", 204) if unsubscribe("amiqus", id) else NOT_FOUND
+    """Remove a webhook."""
+    if not unsubscribe("amiqus", id):
+        return NOT_FOUND
+    return "", 204
 
 
 @bp.get("/api/v2/webhooks/<int:id>/deliveries")
 def deliveries(id: int) -> ResponseReturnValue:
-    log = [_logged(number, sent) for number, sent in enumerate(list(state().events["amiqus"].values()), 1)]
-    return _page(log[::-1]) if _webhook(id) else NOT_FOUND
+    """List the samples that were sent, newest first, as a webhook's delivery log."""
+    if not _webhook(id):
+        return NOT_FOUND
+    all_sent = list(state().events["amiqus"].values())
+    log = [_logged(number, sent) for number, sent in enumerate(all_sent, 1)]
+    return _page(log[::-1])
+
+
+def _record_status(id: str) -> str:
+    """Return the status that agrees with the samples that were sent about this record."""
+    events = happened("amiqus", lambda event: dig_text(event, "data", "record", "id") == id)
+    types = [dig(event, "trigger", "alias") for event in events]
+    if "record.reviewed" in types:
+        return "reviewed"
+    if "record.finished" in types:
+        return "complete"
+    return "pending"
 
 
 def _known(events: list[str] | None) -> bool:
-    return bool(events) and set(events or ()) <= {*TYPES, "*", "client.*", "record.*", "form.*", "case.*"} - {"ping"}
+    """Whether there are events, and each can be subscribed to."""
+    if not events or "ping" in events:
+        return False
+    return set(events) <= {*TYPES, "*", "client.*", "record.*", "form.*", "case.*"}
 
 
 def _webhook(id: int) -> Json | None:
@@ -178,9 +216,10 @@ def _webhook(id: int) -> Json | None:
 
 
 def _logged(number: int, sent: Json) -> Json:
-    """The spec shows the body in the log in another shape than the guide shows on the wire."""
+    """Return the log's entry for a delivery. Its body has the shape in Amiqus's spec, not the one that was sent."""
     id = dig(sent, "headers", "X-AQID-Delivery-Id") or str(uuid.UUID(int=number))
-    type, at = dig(sent, "body", "trigger", "alias"), happened_at(sent["body"])
+    type = dig(sent, "body", "trigger", "alias")
+    at = happened_at(sent["body"])
     body = {"uuid": id, "event": type, "sent_at": at, "data": dig(sent, "body", "data")}
     asked = {"url": "https://example.org/", "method": "POST", "headers": {"X-AQID-Delivery-Id": id}, "body": body}
     answered: Json = {"status_code": str(sent["status"] or 0), "headers": {}, "body": None}
