@@ -15,4 +15,5 @@ ENABLED = [
 
 
 def load() -> list[ModuleType]:
+    """Import and return the modules of the enabled providers."""
     return [compat.adopt(import_module(f"{__name__}.{name}")) for name in ENABLED]

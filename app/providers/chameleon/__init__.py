@@ -42,7 +42,10 @@ MAX_VALUE_BYTES = 768
 
 
 class Chameleon(Provider):
-    name, title = "chameleon", "Chameleon"
+    """Chameleon's webhooks, most of which are about a profile and an experience, such as a tour."""
+
+    name = "chameleon"
+    title = "Chameleon"
     signature_header = "X-Chameleon-Signature"
     other_headers = ("X-Chameleon-Id",)
     unsigned_status = 400
@@ -51,7 +54,8 @@ class Chameleon(Provider):
     api_probe = "/"
     wait_headers = ("X-Retry-After", "X-Ratelimit-Wait", "Retry-After")
     resource_types = {**dict.fromkeys(("profile", *EXPERIENCES, "response")), "company": "profile"}
-    dated_by, keyed_by = "the body's sent_at", "the body's id"
+    dated_by = "the body's sent_at"
+    keyed_by = "the body's id"
 
     def read(self, payload: Any, delivery: Delivery) -> Incoming:
         return Incoming(
@@ -63,8 +67,9 @@ class Chameleon(Provider):
 
     def fetch(self, type: str, payload: Any, resources: Resources) -> None:
         def get(kind: str, id: str | None, *folder: str) -> Json | None:
-            url = id and url_of(resources.source, "v3", *folder, id)
-            return resources.get(kind, id, url, wrapper=kind, id_field="id") if id and url else None
+            if not id:
+                return None
+            return resources.get(kind, id, url_of(resources.source, "v3", *folder, id), wrapper=kind, id_field="id")
 
         data = dig(payload, "data")
         profile_id = dig_text(data, "profile", "id")
@@ -72,11 +77,13 @@ class Chameleon(Provider):
         get("company", dig_text(profile, "company_id"), "analyze", "companies")
         for kind in EXPERIENCES:
             get(kind, dig_text(data, kind, "id"), "edit", f"{kind}s")
-        if respondent := dig_text(data, "response", "profile_id"):
+        respondent = dig_text(data, "response", "profile_id")
+        if respondent:
             resources.mention("profile", respondent)
         if response_id := dig_text(data, "response", "id"):
-            whose = profile_id or respondent
-            resources.keep("response", response_id, data["response"], ("profile", whose) if whose else None)
+            owner_id = profile_id or respondent
+            owner = ("profile", owner_id) if owner_id else None
+            resources.keep("response", response_id, data["response"], owner)
 
     def api_headers(self, source: Source) -> dict[str, str]:
         return {"X-Account-Secret": source.api_token}
@@ -89,6 +96,7 @@ bp = Blueprint("chameleon", __name__)
 @bp.route("/webhooks/chameleon", methods=["POST", "HEAD"], strict_slashes=False)
 @bp.route("/webhooks/chameleon/<name>", methods=["POST", "HEAD"], strict_slashes=False)
 def receive(name: str = "default") -> Response:
+    """Take a webhook for the source of this name."""
     return inbox.receive(provider, find_source("chameleon", name))
 
 
@@ -109,8 +117,13 @@ def send(hook: Literal["profiles", "companies", "events"], data: Json, source: s
 
 
 def _too_long(value: Any, name: str = "") -> Iterator[str]:
-    if isinstance(value, dict | list | tuple):
-        for key, member in value.items() if isinstance(value, dict) else enumerate(value):
+    """Yield the dotted name of each value, at any depth, that Chameleon would cut short."""
+    if isinstance(value, list | tuple):
+        value = dict(enumerate(value))
+    if isinstance(value, dict):
+        for key, member in value.items():
             yield from _too_long(member, f"{name}.{key}" if name else str(key))
-    elif len(encode(value if isinstance(value, str) else json.dumps(value))) > MAX_VALUE_BYTES:
+        return
+    text = value if isinstance(value, str) else json.dumps(value)
+    if len(encode(text)) > MAX_VALUE_BYTES:
         yield name

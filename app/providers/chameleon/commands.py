@@ -1,3 +1,5 @@
+"""`receiver chameleon ...`: register, list and remove webhooks."""
+
 from functools import partial
 
 import click
@@ -14,7 +16,11 @@ PATH = ("v3", "edit", "webhooks")
 webhooks = Webhooks(
     PATH,
     read=lambda account: objects(dig(account.get(*PATH, kind="webhook"), "webhooks")),
-    row=lambda h: {"id": h.get("id"), "url": h.get("uid") or h.get("url"), "last delivery": h.get("last_item_state")},
+    row=lambda hook: {
+        "id": hook.get("id"),
+        "url": hook.get("uid") or hook.get("url"),
+        "last delivery": hook.get("last_item_state"),
+    },
 )
 webhooks.add_commands(group, partial(Account, provider))
 
@@ -28,14 +34,13 @@ webhooks.add_commands(group, partial(Account, provider))
 def subscribe(url: str, events: tuple[str, ...], name: str, dry_run: bool) -> None:
     """Have Chameleon post to URL, unless it does already."""
     account = Account(provider, name, dry_run)
-    url, topics = account.hook_url(url), list(dict.fromkeys(events or USUAL_TOPICS))
-    if webhooks.at(account, url):  # its API neither shows a webhook's topics nor changes them
+    url = account.hook_url(url)
+    if webhooks.at(account, url):  # Chameleon's API neither shows a webhook's topics nor changes them.
         step = Step(f"Already subscribed: {url}. To change its topics, unsubscribe and subscribe again.")
     else:
-        step = Step(
-            f"Add: {url}, for {', '.join(topics)}", "POST", PATH, {"kind": "webhook", "url": url, "topics": topics}
-        )
+        topics = list(dict.fromkeys(events or USUAL_TOPICS))
+        body = {"kind": "webhook", "url": url, "topics": topics}
+        step = Step(f"Add: {url}, for {', '.join(topics)}", "POST", PATH, body)
     carry_out(account, [step])
-    account.print_secret(
-        account.secret or "<the Webhook Secret in Chameleon's dashboard; its API does not give it out>"
-    )
+    placeholder = "<the Webhook Secret in Chameleon's dashboard; its API does not give it out>"
+    account.print_secret(account.secret or placeholder)

@@ -1,4 +1,4 @@
-"""Chameleon's webhooks and REST API."""
+"""A stand-in for Chameleon: sample webhooks and its REST API."""
 
 import secrets
 from datetime import datetime
@@ -30,12 +30,14 @@ NAMES = {"tour": "Set up monthly giving", "survey": "How easy was it to give?", 
 
 
 def sample(type: str, at: datetime, about: int) -> Json:
+    """Return a new event."""
     return {"id": secrets.token_hex(12), "kind": type, "sent_at": iso(at), "data": _data(type, at, about)}
 
 
 def _data(type: str, at: datetime, about: int) -> Json:
     family, _, verb = type.partition(".")
-    profile, action = _profile(f"{about:024x}"), {"id": secrets.token_hex(12)}
+    profile = _profile(f"{about:024x}")
+    action = {"id": secrets.token_hex(12)}
     if type == "ping":
         return {"account": {"id": "a" * 24, "domain": "example.org", "name": "Example Trust"}}
     if type in ("response.finished", "survey.finished"):
@@ -54,7 +56,8 @@ def _data(type: str, at: datetime, about: int) -> Json:
         data["button"] = {"id": "c" * 24, "text": "Next", "tour_action": "next", "position": "bottom_right"}
     if family == "demo":
         data |= {"demo": {"id": "d" * 24}, "demo_run": {"id": f"d{about:023x}"}}
-        data["profile"] = profile if verb == "started" else None
+        if verb != "started":
+            data["profile"] = None  # The viewer is anonymous.
     return data
 
 
@@ -79,43 +82,54 @@ def _experience(kind: str, id: str = "") -> Json:
 
 
 def _error(status: int, message: str) -> ResponseReturnValue:
-    return {"code": status, "messages": [message]}, status, {"X-Retry-After": "8"} if status == 429 else {}
+    headers = {"X-Retry-After": "8"} if status == 429 else {}
+    return {"code": status, "messages": [message]}, status, headers
 
 
 @bp.before_request
 def _guard() -> ResponseReturnValue | None:
-    status = trouble(is_token(request.headers.get("X-Account-Secret")), denied=403)
-    return _error(status, "The request could not be served") if status else None
+    authorised = is_token(request.headers.get("X-Account-Secret"))
+    if status := trouble(authorised, denied=403):
+        return _error(status, "The request could not be served")
+    return None
 
 
 @bp.get("/")
 def whoami() -> Json:
+    """Say whose secret this is."""
     return {"account": {"id": "a" * 24}, "user": {"id": "1" * 24}}
 
 
 @bp.get("/v3/analyze/profiles/<path:id>")
 def profile(id: str) -> Json:
+    """Serve a profile with any id. Each is at one of two companies."""
     return {"profile": {**_profile(id), "company_id": pick(id, "c1", "c2").ljust(24, "0"), "created_at": EPOCH}}
 
 
 @bp.get("/v3/analyze/companies/<path:id>")
 def company(id: str) -> Json:
+    """Serve a company with any id."""
     return {"company": {"id": id, "uid": id[:2], "name": pick(id, "Example Bakery", "Sample & Sons")}}
 
 
 @bp.get("/v3/edit/<any(tours,surveys,embeds,alert_groups):kinds>/<path:id>")
 def experience(kinds: str, id: str) -> Json:
-    return {kinds[:-1]: {**_experience(kinds[:-1], id), "published_at": EPOCH, "segment_ids": []}}
+    """Serve a tour, survey, embed or alert group with any id."""
+    kind = kinds.removesuffix("s")
+    return {kind: {**_experience(kind, id), "published_at": EPOCH, "segment_ids": []}}
 
 
 @bp.get("/v3/edit/webhooks")
 def webhooks() -> Json:
+    """List the webhooks."""
     return {"webhooks": state().subscriptions["chameleon"]}
 
 
 @bp.post("/v3/edit/webhooks")
 def add_webhook() -> ResponseReturnValue:
-    asked, existing = request.get_json(), state().subscriptions["chameleon"]
+    """Add a webhook."""
+    asked = request.get_json()
+    existing = state().subscriptions["chameleon"]
     if not asked.get("url", "").startswith("https://") or not asked.get("topics") or len(existing) >= 5:
         return _error(422, "A webhook needs an https url and topics, and there may be five at most")
     existing.append({"id": secrets.token_hex(12), "uid": asked["url"], "name": "Webhook", "last_item_state": "valid"})
@@ -124,13 +138,17 @@ def add_webhook() -> ResponseReturnValue:
 
 @bp.delete("/v3/edit/webhooks/<id>")
 def remove_webhook(id: str) -> ResponseReturnValue:
-    return {"webhook": {"id": id}} if unsubscribe("chameleon", id) else _error(404, "Not found")
+    """Remove a webhook."""
+    if not unsubscribe("chameleon", id):
+        return _error(404, "Not found")
+    return {"webhook": {"id": id}}
 
 
 @bp.post("/v3/observe/hooks/<any(profiles,companies,events):hook>")
 def observe(hook: str) -> ResponseReturnValue:
+    """Take a profile, a company or an event that is sent to Chameleon, and note it for tests to see."""
     data = request.get_json()
-    if not {"id", "uid", "email"} & set(data) or (hook == "events" and "name" not in data):
+    if {"id", "uid", "email"}.isdisjoint(data) or (hook == "events" and "name" not in data):
         return _error(422, "Say whom this is about, and name the event")
     state().received.append({hook: data})
     singular = {"profiles": "profile", "companies": "company", "events": "event"}[hook]
