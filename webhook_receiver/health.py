@@ -1,7 +1,4 @@
-"""A view for /healthz: 200 while events can be stored, which is what a load balancer wants to know.
-
-With ?strict=1 they must also be getting handled, which is what a monitor wants to know.
-"""
+"""The view for /healthz."""
 
 from flask import Response, jsonify, request
 from sqlalchemy.exc import SQLAlchemyError
@@ -11,14 +8,24 @@ from webhook_receiver.worker import liveness
 
 
 def healthz() -> tuple[Response, int]:
+    """Answer 200 while events can be stored, which is what a load balancer wants to know, and 503 otherwise.
+
+    With `?strict=1`, events must also be getting handled, which is what a monitor wants to know.
+    """
     strict = request.args.get("strict", "0").lower() not in ("0", "false", "no", "off")
     workers = liveness.workers()
-    found = {"database": "ok", "redis": "down" if workers is None else "ok", "workers": workers or 0}
+    report = {"database": "ok", "redis": "down" if workers is None else "ok", "workers": workers or 0}
+    stalled = []
     try:
         intake.probe()
-        if strict and workers and (stalled := liveness.stalled()):
-            found["stalled_sources"] = len(stalled)
+        if strict and workers:
+            stalled = liveness.stalled()
     except (intake.Unavailable, SQLAlchemyError):
-        found["database"] = "down"
-    handling = workers and "stalled_sources" not in found
-    return jsonify(found), 200 if found["database"] == "ok" and (handling or not strict) else 503
+        report["database"] = "down"
+    if stalled:
+        report["stalled_sources"] = len(stalled)
+
+    healthy = report["database"] == "ok"
+    if strict and (not workers or stalled):
+        healthy = False
+    return jsonify(report), 200 if healthy else 503

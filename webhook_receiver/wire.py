@@ -2,8 +2,9 @@
 
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import IO
 
 from flask import Response, after_this_request, jsonify, request
@@ -17,45 +18,47 @@ from webhook_receiver.values import Delivery, Refusal
 
 MAX_BODY = 10 * MIB
 UNKNOWN_SOURCE = Refusal("not_found", "There is no webhook endpoint at this address.")
+_MOST_DRAINED = 100  # MiB of a body that is too large. After that, its sender is cut off.
 _STATUSES = {"too_large": 413, "unsupported_encoding": 415, "not_found": 404, "error": 500}
-_HELPS_A_DIAGNOSIS = re.compile(r"signature(-\w{1,3})?$|hmac|topic$")
+_HELPS_A_DIAGNOSIS = re.compile(r"signature(-\w{1,3})?$|hmac|topic$")  # Headers that another provider might send.
 
 
 class Incomplete(OSError):
-    """The body stalled or broke off. What came would fail its signature, and pass for a forgery."""
+    """The body stalled or broke off. It is not judged, since what came would fail its signature like a forgery."""
 
 
 def is_probe() -> bool:
-    return request.method == "HEAD"  # senders and monitors try the URL with it
+    """Return whether the request only asks if the URL is there, as senders and monitors do with HEAD."""
+    return request.method == "HEAD"
 
 
 @contextmanager
 def read_body() -> Iterator[bytes | None]:
-    """The bytes as sent, whatever the content type, or None if there are too many.
+    """Give the body's bytes as sent, whatever their content type, or None if there are too many.
 
-    Flask's MAX_CONTENT_LENGTH would cut a chunked body short without saying so.
+    Flask's MAX_CONTENT_LENGTH is not used for the limit, since it cuts a chunked body short without saying so.
     """
     promised = request.content_length or 0
     if promised > MAX_BODY:
         yield None
         return
-    with read_bounded(_reader(request.stream), MAX_BODY) as body:
+    with read_bounded(partial(_read, request.stream), MAX_BODY) as body:
         if body == b"":
-            body = request.get_data()  # the view may have looked already
+            body = request.get_data()  # The view may have read the body already, and then Flask has kept it.
         if body is not None and len(body) < promised:
             raise Incomplete(f"only {len(body):,} of {promised:,} bytes could be read")
         if body and len(body) <= LARGE:
-            request.stream = io.BytesIO(body)  # and it may look afterwards
+            request.stream = io.BytesIO(body)  # The view may want to read the body after us.
         yield body
 
 
 def delivery(provider: Provider, source: Source, body: bytes) -> Delivery:
-    target = request.environ.get("RAW_URI", "")  # request.url would respell its escapes
-    url = f"{request.scheme}://{request.environ.get('HTTP_HOST', '')}{target}" if target[:1] == "/" else request.url
-    return Delivery(source, body, _kept_headers(provider, source), times.now(), _as_utf8(url))
+    """Describe the current request as a Delivery, which is all that verifying and reading see of it."""
+    return Delivery(source, body, _kept_headers(provider, source), times.now(), _url_as_sent())
 
 
 def transport_refusal(body: bytes | None) -> Refusal | None:
+    """Return a refusal if the body is too large or is compressed, and otherwise None."""
     if body is None:
         after_this_request(_drain_afterwards)
         return Refusal("too_large", f"The body is larger than {MAX_BODY // MIB} MiB.")
@@ -64,39 +67,63 @@ def transport_refusal(body: bytes | None) -> Refusal | None:
     return None
 
 
-def _kept_headers(provider: Provider, source: Source) -> dict[str, str]:
-    """Every header's name, and the values that verifying and diagnosing need. A proxy's secrets are dropped."""
-    wanted = {*SAFE_HEADERS, *map(str.lower, provider.header_names(source))}
-    kept = {}
-    for name, value in request.headers.items():
-        name = name.lower()[:100]
-        kept[name] = _as_utf8(value) if name in wanted or _HELPS_A_DIAGNOSIS.search(name) else ""
-    return kept
-
-
 def answer(verdict: Verdict, ids: list[int], started: float) -> Response:
-    if not (refusal := verdict.refusal):
-        tally = {"accepted": len(ids), "duplicates": len(verdict.events) - len(ids)}
-        tally["rejected"] = len(verdict.refusals)
+    """Log a delivery, and make its answer. `ids` are those of the events that were new."""
+    refusal = verdict.refusal
+    if not refusal:
+        tally = {"accepted": len(ids), "duplicates": len(verdict.events) - len(ids), "rejected": len(verdict.refusals)}
         _log(verdict, verdict.outcome(ids), 200, started, event=logs.span_of(ids), **tally)
         return jsonify(tally)
-    usual = verdict.provider.refused_status if verdict.verified else verdict.provider.unsigned_status
-    status = _STATUSES.get(refusal.reason, usual)
+
+    status = _status_of(refusal, verdict)
     _log(verdict, refusal.reason, status, started)
-    if status == 404 and not verdict.verified:  # a 404 that gave its reason would hide nothing
-        refusal = UNKNOWN_SOURCE
+    if status == 404 and not verdict.verified:
+        refusal = UNKNOWN_SOURCE  # The 404 is there to hide the source, and its true reason would give that away.
     return _error(status, refusal.reason, refusal.detail)
 
 
 def unavailable(source: Source | None, error: Exception, started: float) -> Response:
-    """A 503, which every provider retries. Some would drop the event on a 400."""
-    reason, detail = "unavailable", "The event could not be stored; please send it again."
+    """Log a delivery that could not be stored, and answer 503. Every provider retries that; some drop a 400."""
     if isinstance(error, Incomplete):
-        reason, detail = "incomplete", "The body did not arrive whole; please send it again."
+        reason = "incomplete"
+        detail = "The body did not arrive whole; please send it again."
+    else:
+        reason = "unavailable"
+        detail = "The event could not be stored; please send it again."
     logs.warning("delivery", source=source, outcome=reason, status=503, problem=error, ms=times.ms_since(started))
     response = _error(503, reason, detail)
     response.headers["Retry-After"] = "10"
     return response
+
+
+def _url_as_sent() -> str:
+    """Return the URL as the sender spelt it, since some sign it. `request.url` respells its escapes."""
+    target = request.environ.get("RAW_URI", "")
+    if not target.startswith("/"):  # Not every server gives RAW_URI.
+        return _as_utf8(request.url)
+    host = request.environ.get("HTTP_HOST", "")
+    return _as_utf8(f"{request.scheme}://{host}{target}")
+
+
+def _kept_headers(provider: Provider, source: Source) -> dict[str, str]:
+    """Keep every header's name, but only the values that verifying and diagnosing need. Others may be secrets."""
+    wanted = {*SAFE_HEADERS, *map(str.lower, provider.header_names(source))}
+    kept = {}
+    for sent_name, value in request.headers.items():
+        name = sent_name.lower()[:100]
+        if name in wanted or _HELPS_A_DIAGNOSIS.search(name):
+            kept[name] = _as_utf8(value)
+        else:
+            kept[name] = ""
+    return kept
+
+
+def _status_of(refusal: Refusal, verdict: Verdict) -> int:
+    if refusal.reason in _STATUSES:
+        return _STATUSES[refusal.reason]
+    if verdict.verified:
+        return verdict.provider.refused_status
+    return verdict.provider.unsigned_status
 
 
 def _error(status: int, reason: str, detail: str) -> Response:
@@ -105,43 +132,38 @@ def _error(status: int, reason: str, detail: str) -> Response:
     return response
 
 
-def _log(verdict: Verdict, outcome: str, status: int, started: float, **more: object) -> None:
-    only = verdict.events[0][0] if len(verdict.events) == 1 else None
-    logs.info(
-        "delivery",
-        source=verdict.source or f"{verdict.provider.name}/unknown",
-        outcome=outcome,
-        status=status,
-        **more,
-        type=only and only.type,
-        key=only and only.key,
-        ms=times.ms_since(started),
-    )
+def _log(verdict: Verdict, outcome: str, status: int, started: float, **fields: object) -> None:
+    if len(verdict.events) == 1:
+        event, _ = verdict.events[0]
+        fields.update(type=event.type, key=event.key)
+    source = verdict.source or f"{verdict.provider.name}/unknown"
+    logs.info("delivery", source=source, outcome=outcome, status=status, **fields, ms=times.ms_since(started))
 
 
-def _reader(stream: IO[bytes]) -> Callable[[int], bytes]:
-    def read(size: int) -> bytes:
-        try:
-            return stream.read(size)
-        except Exception as error:  # each server has its own errors for a broken body
-            raise Incomplete(f"the body stalled or broke off ({type(error).__name__})") from None
-
-    return read
+def _read(stream: IO[bytes], size: int) -> bytes:
+    try:
+        return stream.read(size)
+    except Exception as error:  # Each server has errors of its own for a broken body.
+        raise Incomplete(f"the body stalled or broke off ({type(error).__name__})") from None
 
 
 def _drain_afterwards(response: Response) -> Response:
-    """A sender that is still writing would see a broken pipe and never read our 413."""
-    read = _reader(request.stream)
+    """Read the rest of the body after answering. A sender that is still writing would else miss our 413."""
+    stream = request.stream
 
     def drain() -> None:
         with suppress(Incomplete):
-            all(read(MIB) for _ in range(100))
+            for _ in range(_MOST_DRAINED):
+                if not _read(stream, MIB):
+                    break
 
     response.call_on_close(drain)
     return response
 
 
 def _as_utf8(value: str) -> str:
-    with suppress(UnicodeError):  # WSGI reads every header as Latin-1
+    """Undo WSGI's reading of a header as Latin-1, if its bytes are UTF-8."""
+    try:
         return value.encode("latin-1").decode()
-    return value
+    except UnicodeError:
+        return value
