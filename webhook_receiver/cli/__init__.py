@@ -1,4 +1,4 @@
-"""The commands under `flask receiver`."""
+"""The receiver's commands: `receiver ...` in a standalone app, and `flask receiver ...` in a host."""
 
 from collections.abc import Iterable
 from types import ModuleType
@@ -10,7 +10,11 @@ from webhook_receiver.lib.modules import optional
 
 
 def commands(providers: Iterable[ModuleType]) -> list[click.Command]:
-    """With the `group` of each provider that has a commands.py."""
-    own = [found.group for module in providers if (found := optional(f"{module.__name__}.commands"))]
-    groups = [events.group, resources.group, refusals.group, refusals.old_name]
-    return [worker.worker, check.check, send.send, erase.erase, *groups, *own]
+    """Return the receiver's own commands, and the `group` of each provider that has a commands.py."""
+    found: list[click.Command] = [worker.worker, check.check, send.send, erase.erase]
+    found += [events.group, resources.group, refusals.group, refusals.old_name]
+    for provider in providers:
+        module = optional(f"{provider.__name__}.commands")
+        if module:
+            found.append(module.group)
+    return found

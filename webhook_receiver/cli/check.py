@@ -1,4 +1,10 @@
-from collections.abc import Iterator
+"""The `check` command, which tries each part of the set-up and says what to fix."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import Literal, NamedTuple
 
 import click
 import sqlalchemy as sa
@@ -7,7 +13,16 @@ from redis import RedisError
 from rq.suspension import is_suspended
 
 from webhook_receiver import handlers
-from webhook_receiver.cli.common import api_url_from_last_event, database_advice, say, upgrade_advice, with_app
+from webhook_receiver.cli import schema
+from webhook_receiver.cli.common import (
+    api_url_from_last_event,
+    database_advice,
+    say,
+    source_name,
+    upgrade_advice,
+    with_app,
+)
+from webhook_receiver.config import Source
 from webhook_receiver.context import settings
 from webhook_receiver.fetching.api import Api, ApiError
 from webhook_receiver.lib.streams import MIB
@@ -19,77 +34,213 @@ from webhook_receiver.store.database import engine
 from webhook_receiver.store.dispatch import queue_name
 from webhook_receiver.worker import liveness
 
-Finding = tuple[str, str]  # "ok", "note" or "FAIL", and a sentence
+FEW = 20  # Unless asked, `check` lists no more sources of one provider than this, nor more findings of one kind.
+
+
+class Finding(NamedTuple):
+    """One line of the report."""
+
+    level: Literal["ok", "note", "FAIL"]
+    sentence: str
+
+
+@dataclass(frozen=True)
+class Scope:
+    """How much `check` says about single sources, of which there may be thousands."""
+
+    sources: list[Source]  # The sources that it names, and whose credentials it tries.
+    most: int | None  # The most findings of one kind that it prints, or None for all.
+
+    def shorten(self, findings: list[Finding]) -> list[Finding]:
+        """Replace the findings that are over the limit with one that counts them."""
+        if self.most is None or len(findings) <= self.most:
+            return findings
+        rest = findings[self.most :]
+        return [*findings[: self.most], Finding(rest[0].level, f"And {len(rest):,} more. --all-sources lists them.")]
+
+    def own_first(self, sources: Iterable[Source]) -> list[Source]:
+        """Move the scope's own sources to the front, so that their findings are not the ones cut off."""
+        own = set(self.sources)
+        return sorted(sources, key=lambda source: source not in own)
 
 
 @click.command()
+@click.option("--source", "names", metavar="NAME", multiple=True, help="Try this source's credential, and no other.")
+@click.option("--all-sources", is_flag=True, help="List every source and try its credential, however many there are.")
 @with_app
-def check() -> None:
+def check(names: tuple[str, ...], all_sources: bool) -> None:
     """Try the settings, database, migrations, Redis, workers and each API credential.
 
+    A provider with more than 20 sources is summed up, and its API is called only if you give one of the options.
     Exits 1 if something must be fixed.
     """
+    if names and all_sources:
+        raise click.UsageError("Give --source or --all-sources, not both.")
+    scope = _scope(names, all_sources)
     failed = False
-    for test in (_settings, _database, _redis, _credentials):
-        for level, sentence in test():
-            failed |= level == "FAIL"
-            say(f"{level:<5} {sentence}")
+    for finding in chain(_settings(scope), _database(scope), _redis(), _credentials(scope)):
+        say(f"{finding.level:<5} {finding.sentence}")
+        if finding.level == "FAIL":
+            failed = True
     if failed:
         raise SystemExit(1)
 
 
-def _settings() -> Iterator[Finding]:
-    if sources := settings().sources.values():
-        yield "ok", f"Sources: {', '.join(map(str, sources))}."
+def _scope(names: tuple[str, ...], all_sources: bool) -> Scope:
+    sources = list(settings().sources.values())
+    if all_sources:
+        return Scope(sources, most=None)
+    if names:
+        wanted = set(map(source_name, names))
+        unknown = wanted - {source.name for source in sources}
+        if unknown:
+            raise click.ClickException(f"There is no source named {min(unknown)}.")
+        return Scope([source for source in sources if source.name in wanted], FEW)
+    by_provider = Counter(source.provider for source in sources)
+    return Scope([source for source in sources if by_provider[source.provider] <= FEW], FEW)
+
+
+def _left_out(scope: Scope) -> list[Source]:
+    own = set(scope.sources)
+    return [source for source in settings().sources.values() if source not in own]
+
+
+# The settings
+
+
+def _settings(scope: Scope) -> Iterator[Finding]:
+    config = settings()
+    if config.sources:
+        others = Counter(source.provider for source in _left_out(scope))
+        listed = [str(source) for source in scope.sources]
+        listed += [f"{number:,} of {provider}" for provider, number in others.items()]
+        yield Finding("ok", f"Sources: {', '.join(listed)}.")
     else:
-        yield ("FAIL", "No source is set up, so every webhook gets 404. Set a <PROVIDER>_SECRET.")
-    yield from (("ok", f"Handler: {line}.") for line in handlers.registrations())
+        yield Finding("FAIL", "No source is set up, so every webhook gets 404. Set a <PROVIDER>_SECRET.")
+
+    for registration in handlers.registrations():
+        yield Finding("ok", f"Handler: {registration}.")
     if not handlers.registrations():
-        yield "note", "No handler is registered, so events end done with nothing run."
-    yield from (("note", warning) for warning in settings().warnings)
-    if not ((settings().admin_password and settings().secret_key) or settings().redis_socket):
-        yield "note", "The dashboard is off until both ADMIN_PASSWORD and SECRET_KEY are set."
+        yield Finding("note", "No handler is registered, so events end done with nothing run.")
+
+    yield from scope.shorten([Finding("note", warning) for warning in config.warnings])
+    has_dashboard = config.admin_password and config.secret_key
+    if not has_dashboard and not config.redis_socket:  # With the embedded Redis, `up` makes both settings itself.
+        yield Finding("note", "The dashboard is off until both ADMIN_PASSWORD and SECRET_KEY are set.")
 
 
-def _database() -> Iterator[Finding]:
+# The database, and what it says of the sources
+
+
+def _database(scope: Scope) -> Iterator[Finding]:
     try:
         engine().connect().close()
-        yield "ok", f"The database answers ({engine().dialect.name})."
-        yield from (("note", advice) for advice in capacity.advice())
-        if migrating := settings().standalone and "migrate" in current_app.extensions:
-            from webhook_receiver.store import versions  # a host need not have Alembic
-        if migrating and (ahead := versions.ahead(versions.applied())):
-            yield "note", ahead
-        elif migrating and versions.applied() != set(versions.scripts().get_heads()):
-            yield "FAIL", f"The database's migrations are not up to date. {upgrade_advice()}"
-            return
-        yield from (("note", sentence) for sentence in upkeep.mend_sequences())
-        intake.probe(MIB)  # as large as a batch, since a disk that is nearly full still takes a small row
-        yield "ok", "Migrations are up to date, and events can be stored."
-        days = f"{settings().retention_days:g}"
-        yield "ok", f"The database holds {upkeep.size() / 1e6:,.1f} MB, with RETENTION_DAYS at {days}."
-        yield from _sources()
+        yield Finding("ok", f"The database answers ({engine().dialect.name}).")
+        for advice in capacity.advice():
+            yield Finding("note", advice)
+
+        about_tables = _migrations() if settings().standalone else _hosts_tables()
+        for finding in about_tables:
+            yield finding
+            if finding.level == "FAIL":
+                return  # The rest needs the tables.
+
+        yield from _storage()
+        yield from _sources(scope)
     except (sa.exc.SQLAlchemyError, intake.Unavailable) as error:
-        yield "FAIL", database_advice(error)
+        yield Finding("FAIL", database_advice(error))
 
 
-def _sources() -> Iterator[Finding]:
+def _migrations() -> Iterator[Finding]:
+    if "migrate" not in current_app.extensions:
+        return
+    from webhook_receiver.store import versions  # This needs Alembic, which a host may lack.
+
+    ahead = versions.ahead(versions.applied())
+    if ahead:
+        yield Finding("note", ahead)
+    elif versions.applied() != set(versions.scripts().get_heads()):
+        yield Finding("FAIL", f"The database's migrations are not up to date. {upgrade_advice()}")
+
+
+def _hosts_tables() -> Iterator[Finding]:
+    missing = schema.missing()
+    if missing.columns:
+        yield Finding("FAIL", f"The database lacks {', '.join(missing.tables + missing.columns)}. {upgrade_advice()}")
+    elif missing.tables:
+        yield Finding("FAIL", f"The database lacks {', '.join(missing.tables)}. {upgrade_advice(only_tables=True)}")
+    elif missing.indexes:
+        yield Finding("note", f"The database lacks these indexes: {', '.join(missing.indexes)}. {upgrade_advice()}")
+
+
+def _storage() -> Iterator[Finding]:
+    for sentence in upkeep.mend_sequences():
+        yield Finding("note", sentence)
+    intake.probe(MIB)  # The probe is as large as a batch, since a disk that is nearly full still takes a small row.
+    if settings().standalone:
+        yield Finding("ok", "Migrations are up to date, and events can be stored.")
+    else:
+        yield Finding("ok", "The receiver's tables have all their columns, and events can be stored.")
+    megabytes = upkeep.size() / 1e6
+    yield Finding(
+        "ok", f"The database holds {megabytes:,.1f} MB, with RETENTION_DAYS at {settings().retention_days:g}."
+    )
+
+
+def _sources(scope: Scope) -> Iterator[Finding]:
+    backlogs: Counter[Source] = Counter()
+    stranded = []
     for key, number in counts.read("events").items():
-        if number and key.label == "pending" and (key.provider, key.source) not in settings().sources:
-            yield "FAIL", f"{number} events wait for {key.provider}/{key.source}. Set it up again, or discard them."
-    for source in liveness.stalled() if liveness.workers() else ():
-        cure = "See that the workers have this source's settings and this REDIS_URL, and that not all of them hang."
-        yield "FAIL", f"{source} has events that could run, and no worker takes them. {cure}"
-    for source in settings().sources.values():
-        if behind := waits.to_catch_up(source):
-            yield "note", f"{source} is behind. {behind}"
-    for source, evidence in diagnosis.refusing().items():
-        problem = f"{source}: the latest deliveries were refused for their signatures"
-        look = f"`{settings().command} refusals list`"
-        if evidence:
-            yield "FAIL", f"{problem}. {evidence}. Check {source.prefix}SECRET, and see {look}."
+        if key.label != "pending" or not number:
+            continue
+        source = settings().sources.get((key.provider, key.source))
+        if source:
+            backlogs[source] = number
         else:
-            yield "note", f"{problem}. That may be a stranger, or a new secret at the provider. See {look}."
+            problem = f"{number} events wait for {key.provider}/{key.source}"
+            stranded.append(Finding("FAIL", f"{problem}. Set it up again, or discard them."))
+    yield from scope.shorten(stranded)
+    yield from scope.shorten(_stalled(scope))
+    yield from _behind(scope, backlogs)
+    yield from _refusing(scope)
+
+
+def _stalled(scope: Scope) -> list[Finding]:
+    if not liveness.workers():  # `_redis` reports that, once for all sources.
+        return []
+    cure = "See that the workers have this source's settings and this REDIS_URL, and that not all of them hang."
+    return [
+        Finding("FAIL", f"{source} has events that could run, and no worker takes them. {cure}")
+        for source in scope.own_first(liveness.stalled())
+    ]
+
+
+def _behind(scope: Scope, backlogs: Counter[Source]) -> Iterator[Finding]:
+    """Say when the longest backlogs will be cleared. Each estimate costs a few queries."""
+    longest_first = [source for source, _ in backlogs.most_common()]
+    for source in scope.own_first(longest_first)[: scope.most]:
+        estimate = waits.to_catch_up(source)
+        if estimate:
+            yield Finding("note", f"{source} is behind. {estimate}")
+
+
+def _refusing(scope: Scope) -> list[Finding]:
+    refusing = diagnosis.refusing()
+    command = f"`{settings().command} refusals list`"
+    blamed = []
+    doubtful = []
+    for source in scope.own_first(refusing):
+        problem = f"{source}: the latest deliveries were refused for their signatures"
+        if refusing[source]:
+            advice = f"{refusing[source]}. Check {source.prefix}SECRET, and see {command}."
+            blamed.append(Finding("FAIL", f"{problem}. {advice}"))
+        else:
+            advice = f"That may be a stranger, or a new secret at the provider. See {command}."
+            doubtful.append(Finding("note", f"{problem}. {advice}"))
+    return scope.shorten(blamed) + scope.shorten(doubtful)
+
+
+# Redis and the workers
 
 
 def _redis() -> Iterator[Finding]:
@@ -98,40 +249,53 @@ def _redis() -> Iterator[Finding]:
             liveness.try_a_job(connection)
             suspended = is_suspended(connection)
     except RedisError as error:
-        yield "FAIL", f"Redis: {redis.describe(error)}"
+        yield Finding("FAIL", f"Redis: {redis.describe(error)}")
         return
-    yield "ok", "Redis answers, and can run jobs."
-    if failed := liveness.failed_follow_ups():
+    yield Finding("ok", "Redis answers, and can run jobs.")
+
+    failed = liveness.failed_follow_ups()
+    if failed:
         cure = f"See the log, then `rq requeue --all --serializer json --queue {queue_name()}`."
-        yield "note", f"{plural(failed, 'follow-up job')} {'has' if failed == 1 else 'have'} failed. {cure}"
+        yield Finding("note", f"{plural(failed, 'follow-up job')} {'has' if failed == 1 else 'have'} failed. {cure}")
+
+    workers = liveness.workers()
     if suspended:
-        yield "FAIL", "RQ is suspended, so events are stored but not handled. Run `rq resume`."
-    elif workers := liveness.workers():
-        yield "ok", f"Workers running: {workers}."
+        yield Finding("FAIL", "RQ is suspended, so events are stored but not handled. Run `rq resume`.")
+    elif workers:
+        yield Finding("ok", f"Workers running: {workers}.")
     else:
-        yield (
-            "FAIL",
-            f"No worker is running, so events are stored but not handled. Start `{settings().command} worker`.",
-        )
+        cure = f"Start `{settings().command} worker`."
+        yield Finding("FAIL", f"No worker is running, so events are stored but not handled. {cure}")
 
 
-def _credentials() -> Iterator[Finding]:
-    for source in (source for source in settings().sources.values() if source.can_call_api):
-        provider = provider_of(source)
-        url = api_url_from_last_event(source) + provider.api_probe
-        if not provider.api_probe:
-            yield "note", f"{source}: the credential was not tried, since {provider.title} has no api_probe to call."
-            continue
-        if "{" in url:
-            yield "note", f"{source}: the credential was not tried, since the API's URL comes with the first event."
-            continue
-        try:
-            Api(provider, source).json("GET", url)
-            yield "ok", f"{source}: the API accepts the credential."
-        except rates.Paused as paused:
-            yield "note", f"{source}: the credential was not tried. {paused}."
-        except ApiError as error:
-            if error.status == 404:
-                yield "note", f"{source}: the credential could not be tried: {error}; check {source.prefix}API_URL."
-            else:
-                yield "FAIL", f"{source}: {error}."
+# The providers' APIs
+
+
+def _credentials(scope: Scope) -> Iterator[Finding]:
+    for source in scope.sources:
+        if source.can_call_api:
+            yield _try_credential(source)
+    untried = [source for source in _left_out(scope) if source.can_call_api]
+    if untried:
+        cure = "--source NAME tries one, and --all-sources every one."
+        yield Finding("note", f"Not tried: the credentials of {plural(len(untried), 'source')}. {cure}")
+
+
+def _try_credential(source: Source) -> Finding:
+    provider = provider_of(source)
+    not_tried = f"{source}: the credential was not tried"
+    if not provider.api_probe:
+        return Finding("note", f"{not_tried}, since {provider.title} has no api_probe to call.")
+    url = api_url_from_last_event(source) + provider.api_probe
+    if "{" in url:
+        return Finding("note", f"{not_tried}, since the API's URL comes with the first event.")
+    try:
+        Api(provider, source).json("GET", url)
+    except rates.Paused as paused:
+        return Finding("note", f"{not_tried}. {paused}.")
+    except ApiError as error:
+        if error.status != 404:
+            return Finding("FAIL", f"{source}: {error}.")
+        cure = f"check {source.prefix}API_URL"
+        return Finding("note", f"{source}: the credential could not be tried: {error}; {cure}.")
+    return Finding("ok", f"{source}: the API accepts the credential.")

@@ -1,6 +1,8 @@
+"""The `events` commands: list, show, run, replay and discard."""
+
 import json
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
@@ -15,39 +17,50 @@ from webhook_receiver.lib.text import plural
 from webhook_receiver.store import events, redis
 from webhook_receiver.store import replay as actions
 from webhook_receiver.store.events import SUMMARY, Filter
-from webhook_receiver.tables import STATES
+from webhook_receiver.tables import STATES, Row
 
 group = click.Group("events", help="List, inspect, run, replay and discard events.")
 
+LIST_COLUMNS = ("id", "received_at", "provider", "source", "type", "state", "attempts", "error")
+PREVIEW_COLUMNS = ("id", "provider", "source", "type", "state")
+PREVIEW = 20  # Events that are listed before a question.
 
-def _not_blank(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
-    if value == "":  # as from an unset shell variable
+
+def _check_not_blank(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
+    if value == "":  # An unset shell variable gives this.
         raise click.BadParameter("it is empty, and would match every event")
     return value
 
 
-def _source(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
-    return None if value is None else common.source_name(value)
+def _check_source(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
+    if value is None:
+        return None
+    return common.source_name(value)
 
 
-def _resource(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
-    if value is not None and not all(value.partition(":")):
+def _check_resource(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
+    if value is None:
+        return None
+    type, _, id = value.partition(":")
+    if not (type and id):
         raise click.BadParameter("give a type and an id, as in client:7")
     return value
 
 
 def filter_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in (
-        click.option("--find", callback=_not_blank, help="An event's id or key, or a resource's id."),
-        click.option("--resource", metavar="TYPE:ID", callback=_resource, help="A resource that the event names."),
-        click.option("--until", callback=common.parse_since, help="Received no later than this."),
-        click.option("--since", callback=common.parse_since, help="An age (30m, 2h, 7d) or an ISO time."),
-        click.option("--unhandled", is_flag=True, help="Those that ended done with no handler."),
-        click.option("--state", type=click.Choice(STATES)),
-        click.option("--type", callback=_not_blank, help="An event type, with * as a wildcard."),
-        click.option("--source", callback=_source, help="A source's name."),
+    """Give a command an option for each field of a Filter."""
+    options = [
         click.option("--provider", type=common.PROVIDER),
-    ):
+        click.option("--source", callback=_check_source, help="A source's name."),
+        click.option("--type", callback=_check_not_blank, help="An event type, with * as a wildcard."),
+        click.option("--state", type=click.Choice(STATES)),
+        click.option("--unhandled", is_flag=True, help="Those that ended done with no handler."),
+        click.option("--since", callback=common.parse_since, help="An age (30m, 2h, 7d) or an ISO time."),
+        click.option("--until", callback=common.parse_since, help="Received no later than this."),
+        click.option("--resource", metavar="TYPE:ID", callback=_check_resource, help="A resource that it names."),
+        click.option("--find", callback=_check_not_blank, help="An event's id or key, or a resource's id."),
+    ]
+    for option in reversed(options):  # Decorators apply from the bottom up.
         command = option(command)
     return command
 
@@ -59,13 +72,13 @@ def filter_options(command: Callable[..., None]) -> Callable[..., None]:
 @with_app
 def list_events(limit: int, as_json: bool, **filters: Any) -> None:
     """List events, newest first."""
-    rows = islice(chain.from_iterable(events.pages(Filter(**filters), min(limit, 1000))), limit)
+    pages = events.pages(Filter(**filters), min(limit, 1000))
+    rows = islice(chain.from_iterable(pages), limit)
     if as_json:
         for row in rows:
-            common.print_json({name: getattr(row, name) for name in SUMMARY})
+            common.print_json(_fields(row, SUMMARY))
     else:
-        columns = ("id", "received_at", "provider", "source", "type", "state", "attempts", "error")
-        common.print_table(({name: getattr(row, name) for name in columns} for row in rows), "No events match.")
+        common.print_table([_fields(row, LIST_COLUMNS) for row in rows], "No events match.")
 
 
 @group.command()
@@ -74,27 +87,13 @@ def list_events(limit: int, as_json: bool, **filters: Any) -> None:
 @with_app
 def show(id: int, as_json: bool) -> None:
     """Show one event, with its payload, resources and each attempt."""
-    if not (event := events.detail(id)):
+    event = events.detail(id)
+    if not event:
         raise click.ClickException(f"There is no event {id}.")
-    summary = {name: event[name] for name in (*SUMMARY, "test", "unhandled", "verified")}
-    resources = [{"type": row.type, "id": row.id, "data": row.data} for row in event["resources"]]
-    wait = event["wait"]
     if as_json:
-        summary |= {"waiting_for": wait and wait.what, "waiting_until": wait and wait.until}
-        more = {name: event[name] for name in ("headers", "payload", "history")}
-        common.print_json({**summary, **more, "resources": resources})
-        return
-    common.print_fields({**summary, "waiting for": wait and wait.what, "until about": wait and wait.until})
-    for attempt in event["history"]:
-        say(f"\nAttempt {attempt['number']}, {one_line(attempt['ended_at'])}: {attempt['outcome']}")
-        _print_calls(attempt["calls"])
-        for line in (*attempt.get("notes", ()), *(attempt["detail"] or attempt["error"] or "").splitlines()):
-            say(f"  {line}")
-    if event["calls"]:
-        say("\nCalls so far")
-        _print_calls(event["calls"])
-    for title, data in [("Payload", event["payload"]), *((f"{r['type']} {r['id']}", r["data"]) for r in resources)]:
-        say(f"\n{one_line(title)}\n{json.dumps(data, indent=2, ensure_ascii=False, default=str)}")
+        common.print_json(_as_json(event))
+    else:
+        _print_event(event)
 
 
 @group.command()
@@ -106,20 +105,25 @@ def run(id: int, commit: bool) -> None:
 
     Their database writes are rolled back, unless you give --commit. Outside effects, such as an email, are not.
     """
-    from webhook_receiver.worker import foreground  # the web processes have no use for it
+    from webhook_receiver.worker import foreground  # Imported here, so that the web processes do not load it.
 
-    if not (event := events.get(id)):
+    event = events.get(id)
+    if not event:
         raise click.ClickException(f"There is no event {id}.")
-    source = common.find_source(event.provider, event.source)
+    source = common.require_source(event.provider, event.source)
     redis.do_without()
     try:
-        say(foreground.commit(source, event) if commit else foreground.try_out(source, event))
+        if commit:
+            say(foreground.commit(source, event))
+            say("Committed.")
+        else:
+            say(foreground.try_out(source, event))
+            say("Rolled back. Give --commit to keep what they wrote.")
     except foreground.Busy:
         raise click.ClickException("A worker has this event, or another about the same resource. Try again.") from None
     except Exception:
         say(settings().redact(traceback.format_exc()) + "Nothing was committed.", err=True)
         raise SystemExit(1) from None
-    say("Committed." if commit else "Rolled back. Give --commit to keep what they wrote.")
 
 
 @group.command()
@@ -149,26 +153,91 @@ def discard(yes: bool, **filters: Any) -> None:
 
 
 def _apply(verb: str, action: Callable[[Filter], Iterator[int]], which: Filter, yes: bool) -> None:
+    """Show the events that match, ask, and then act on them."""
     if which == Filter():
         raise click.UsageError("Name some events, or give a filter such as --state failed. For all: --type '*'.")
     for id in which.ids:
         if not events.count(Filter(ids=[id])):
             raise click.ClickException(f"There is no event {id}. Nothing was changed.")
-    which = replace(which, until=which.until or times.now())  # not those that arrive while we ask
-    if not (total := events.count(which)):
+    which = replace(which, until=which.until or times.now())  # Events that arrive during the question are left out.
+    total = events.count(which)
+    if not total:
         say("0 events match.")
         return
     if not yes:
-        rows = events.page(which, 20)
-        fields = ({name: getattr(row, name) for name in ("id", "provider", "source", "type", "state")} for row in rows)
-        found = ({"matched": events.matched_as(which, row)} if which.find or which.resource else {} for row in rows)
-        common.print_table((own | more for own, more in zip(fields, found, strict=True)), "")
-        say(f"... and {total - len(rows):,} more." if total > len(rows) else "")
+        _print_preview(which, total)
         click.confirm(f"{verb} {plural(total, 'event')}?", abort=True)
-    say(f"{verb}ed {plural(common.progress(f'{verb}ing', total, action(which)), 'event')}.")
+    done = common.progress(f"{verb}ing", total, action(which))
+    say(f"{verb}ed {plural(done, 'event')}.")
+
+
+def _print_preview(which: Filter, total: int) -> None:
+    table = []
+    for row in events.page(which, PREVIEW):
+        fields = _fields(row, PREVIEW_COLUMNS)
+        if which.find or which.resource:
+            fields["matched"] = events.matched_as(which, row)
+        table.append(fields)
+    common.print_table(table, "")
+    if total > len(table):
+        say(f"... and {total - len(table):,} more.")
+    else:
+        say()
+
+
+def _fields(row: Row, names: Iterable[str]) -> dict[str, object]:
+    return {name: getattr(row, name) for name in names}
+
+
+def _summary(event: dict[str, Any]) -> dict[str, object]:
+    return {name: event[name] for name in (*SUMMARY, "test", "unhandled", "verified")}
+
+
+def _as_json(event: dict[str, Any]) -> dict[str, object]:
+    wait = event["wait"]
+    return {
+        **_summary(event),
+        "waiting_for": wait.what if wait else None,
+        "waiting_until": wait.until if wait else None,
+        "headers": event["headers"],
+        "payload": event["payload"],
+        "history": event["history"],
+        "resources": [{"type": each.type, "id": each.id, "data": each.data} for each in event["resources"]],
+    }
+
+
+def _print_event(event: dict[str, Any]) -> None:
+    common.print_fields(_summary(event))
+    if event["wait"]:
+        common.print_fields({"waiting for": event["wait"].what, "until about": event["wait"].until})
+    for attempt in event["history"]:
+        _print_attempt(attempt)
+    if event["calls"]:
+        say("\nCalls so far")
+        _print_calls(event["calls"])
+    _print_data("Payload", event["payload"])
+    for resource in event["resources"]:
+        _print_data(f"{resource.type} {resource.id}", resource.data)
+
+
+def _print_attempt(attempt: dict[str, Any]) -> None:
+    say(f"\nAttempt {attempt['number']}, {one_line(attempt['ended_at'])}: {attempt['outcome']}")
+    _print_calls(attempt["calls"])
+    for note in attempt.get("notes", ()):
+        say(f"  {note}")
+    report = attempt["detail"] or attempt["error"] or ""
+    for line in report.splitlines():
+        say(f"  {line}")
 
 
 def _print_calls(calls: list[dict[str, Any]]) -> None:
     for call in calls:
-        said = f". It said: {one_line(call['said'])}" if call.get("said") else ""
-        say(f"  {call['method']} {one_line(call['url'])}: {call['status'] or 'no reply'}, {call['ms']} ms{said}")
+        line = f"  {call['method']} {one_line(call['url'])}: {call['status'] or 'no reply'}, {call['ms']} ms"
+        if call.get("said"):
+            line += f". It said: {one_line(call['said'])}"
+        say(line)
+
+
+def _print_data(title: str, data: object) -> None:
+    say(f"\n{one_line(title)}")
+    say(json.dumps(data, indent=2, ensure_ascii=False, default=str))

@@ -1,9 +1,10 @@
-from collections import Counter
+"""The `refusals` commands: list, show, retry and dismiss."""
 
 import click
 
 from webhook_receiver.cli import common
 from webhook_receiver.cli.common import say, with_app
+from webhook_receiver.context import settings
 from webhook_receiver.lib.text import plural
 from webhook_receiver.recovery import diagnosis
 from webhook_receiver.recovery.retry import retry_each
@@ -20,10 +21,11 @@ group = click.Group("refusals", help="See why deliveries were refused, and try t
 def list_refusals(limit: int, as_json: bool) -> None:
     """List refused deliveries, newest first."""
     rows = [_summary(row) for row in refusals.recent(limit)]
-    if not as_json:
+    if as_json:
+        for row in rows:
+            common.print_json(row)
+    else:
         common.print_table(rows, "Nothing has been refused.")
-    for row in rows if as_json else ():
-        common.print_json(row)
 
 
 @group.command()
@@ -32,15 +34,19 @@ def list_refusals(limit: int, as_json: bool) -> None:
 @with_app
 def show(id: int, as_json: bool) -> None:
     """Show one refusal and its likely cause."""
-    rejection = _get(id)
-    findings, (headers, body) = diagnosis.diagnose(rejection), diagnosis.safe_to_show(rejection)
-    checked = diagnosis.what_was_checked(rejection)
+    refusal = _require(id)
+    findings = diagnosis.diagnose(refusal)
+    checked = diagnosis.what_was_checked(refusal)
+    headers, body = diagnosis.safe_to_show(refusal)
     if as_json:
         checked = {name.replace(" ", "_"): value for name, value in checked.items()}
-        common.print_json({**_summary(rejection), **checked, "diagnosis": findings, "headers": headers, "body": body})
+        common.print_json({**_summary(refusal), **checked, "diagnosis": findings, "headers": headers, "body": body})
         return
-    common.print_fields(_summary(rejection) | checked)
-    say("\nDiagnosis\n" + "\n".join(f"  {common.one_line(finding, 1000)}" for finding in findings) + "\n")
+    common.print_fields(_summary(refusal) | checked)
+    say("\nDiagnosis")
+    for finding in findings:
+        say(f"  {common.one_line(finding, 1000)}")
+    say()
     common.print_fields(headers)
     say(f"\n{body}")
 
@@ -53,43 +59,66 @@ def show(id: int, as_json: bool) -> None:
 def retry(ids: tuple[int, ...], everything: bool, ignore_age: bool) -> None:
     """Verify refusals again with today's secrets, and store those that pass.
 
-    Age is judged as of arrival, and an unsigned body is never admitted. Exits 1 if any is still refused.
+    Age is judged as of arrival. A request that is unsigned or wrongly signed is never admitted.
+    Exits 1 if any is still refused.
     """
-    if bool(ids) == everything:
+    if bool(ids) == everything:  # Both were given, or neither.
         raise click.UsageError("Name some refusals, or give --all.")
-    tally = Counter[bool]()
-    for id, admitted, outcome in retry_each([_get(id).id for id in dict.fromkeys(ids)], ignore_age):
-        tally[admitted] += 1
+    brought_in = 0
+    still_refused = 0
+    for id, admitted, outcome in retry_each(_require_each(ids), ignore_age):
         say(f"{id}: {outcome}")
-    say(f"{tally[True]} brought in, {tally[False]} still refused.")
-    if tally[False]:
+        if admitted:
+            brought_in += 1
+        else:
+            still_refused += 1
+    say(f"{brought_in} brought in, {still_refused} still refused.")
+    if still_refused:
         raise SystemExit(1)
 
 
 @group.command()
 @click.argument("ids", nargs=-1, type=common.ID)
-@click.option("--unsigned", is_flag=True, help="Every refusal that no secret verified when it came.")
+@click.option("--unsigned", is_flag=True, help="Every refusal that was unsigned or wrongly signed when it came.")
 @common.yes_option
 @with_app
 def dismiss(ids: tuple[int, ...], unsigned: bool, yes: bool) -> None:
     """Delete refusals that are junk. They can then no longer be retried."""
-    if bool(ids) == unsigned:
+    if bool(ids) == unsigned:  # Both were given, or neither.
         raise click.UsageError("Name some refusals, or give --unsigned.")
-    chosen = [_get(id).id for id in dict.fromkeys(ids)] or refusals.unsigned()
+    chosen = refusals.unsigned() if unsigned else _require_each(ids)
     if chosen and not yes:
+        if unsigned:
+            say("This takes the wrongly signed too, such as real deliveries that came while a secret was mistyped.")
+            say(f"To keep those, correct the secret and run `{settings().command} refusals retry --all` first.")
         click.confirm(f"Dismiss {plural(len(chosen), 'refusal')}?", abort=True)
-    say(f"Dismissed {plural(refusals.dismiss(chosen), 'refusal')}.")
+    count = refusals.dismiss(chosen)
+    say(f"Dismissed {plural(count, 'refusal')}.")
 
 
-def _get(id: int) -> Row:
-    if not (rejection := refusals.get(id)):
+def _require(id: int) -> Row:
+    refusal = refusals.get(id)
+    if not refusal:
         raise click.ClickException(f"There is no refusal {id}.")
-    return rejection
+    return refusal
+
+
+def _require_each(ids: tuple[int, ...]) -> list[int]:
+    """Return the ids without repeats. End the command, before anything is changed, if one has no refusal."""
+    return [_require(id).id for id in dict.fromkeys(ids)]
 
 
 def _summary(row: Row) -> dict[str, object]:
-    where = {"id": row.id, "provider": row.provider, "source": row.source}
-    return {**where, "reason": row.reason, "count": row.seen, "last_at": row.last_at, "detail": row.detail}
+    return {
+        "id": row.id,
+        "provider": row.provider,
+        "source": row.source,
+        "reason": row.reason,
+        "count": row.seen,
+        "last_at": row.last_at,
+        "detail": row.detail,
+    }
 
 
+# The name that this group was first released under. It still works, but --help does not list it.
 old_name = click.Group("rejections", group.commands, help=group.help, hidden=True)

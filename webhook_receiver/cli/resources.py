@@ -1,3 +1,5 @@
+"""The `resources` command, which shows what was fetched."""
+
 import click
 
 from webhook_receiver.cli import common
@@ -17,6 +19,8 @@ def show(provider: str, type: str, id: str, name: str) -> None:
     wanted = resources.Name(provider, name.lower(), type, id)
     row = resources.look_up(wanted).get(wanted.key)
     if not row or row.data is None:
-        erased = " It was erased when the provider deleted it." if row and row.deleted > row.created else ""
-        raise click.ClickException(f"No copy of that resource is stored.{erased}")
+        message = "No copy of that resource is stored."
+        if row and row.deleted > row.created:
+            message += " It was erased when the provider deleted it."
+        raise click.ClickException(message)
     common.print_json(row.data, indent=2)

@@ -1,3 +1,5 @@
+"""The `worker` command."""
+
 import click
 
 from webhook_receiver.cli.common import say, with_app
@@ -11,7 +13,7 @@ from webhook_receiver.store import capacity
     type=click.IntRange(1, 64),
     default=capacity.WORKER_PROCESSES,
     show_default=True,
-    help="How many fetch and handle. The last that is free takes only a queue that no other has.",
+    help="How many processes fetch and handle. One source never holds them all, unless there is only one.",
 )
 @with_app
 def worker(processes: int) -> None:
@@ -19,9 +21,9 @@ def worker(processes: int) -> None:
 
     Run as many as you like, on any machines that share the database and Redis.
     """
-    from webhook_receiver.worker.pool import Pool  # the web processes have no use for it
+    from webhook_receiver.worker.pool import Pool  # Imported here, so that the web processes do not load it.
 
-    if not logs.logger.hasHandlers():  # a host that has set up no logging would hear nothing
+    if not logs.logger.hasHandlers():  # A host that has set up no logging would otherwise hear nothing.
         logs.configure()
     for warning in capacity.start_up_warnings(worker_processes=processes):
         say(f"Warning: {warning}", err=True)

@@ -1,0 +1,34 @@
+"""Finds what a host's database lacks of the receiver's tables. The host migrates them, so it may have missed a step."""
+
+from dataclasses import dataclass, field
+
+import sqlalchemy as sa
+
+from webhook_receiver.context import current, settings
+from webhook_receiver.store.database import engine
+
+
+@dataclass
+class Missing:
+    """The names of what the receiver describes in `db.metadata`, and the database does not have."""
+
+    tables: list[str] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)  # Each as table.column.
+    indexes: list[str] = field(default_factory=list)
+
+
+def missing() -> Missing:
+    """Compare the database with the tables in `db.metadata` that have the receiver's prefix."""
+    found = Missing()
+    inspector = sa.inspect(engine())
+    for table in current().db.metadata.tables.values():
+        if not table.name.startswith(settings().table_prefix):
+            continue
+        if not inspector.has_table(table.name, table.schema):
+            found.tables.append(table.name)
+            continue
+        columns = {column["name"] for column in inspector.get_columns(table.name, table.schema)}
+        indexes = {index["name"] for index in inspector.get_indexes(table.name, table.schema)}
+        found.columns += [f"{table.name}.{column.name}" for column in table.columns if column.name not in columns]
+        found.indexes += sorted(str(index.name) for index in table.indexes if index.name not in indexes)
+    return found
