@@ -11,6 +11,7 @@ from tests.support.handlers import event
 from tests.support.servers import wait_for
 from tests.support.stack import PASSWORD
 from webhook_receiver.dashboard import auth
+from webhook_receiver.dashboard.attempts import from_handlers_frame
 
 ADMIN = ("admin", PASSWORD)
 
@@ -125,19 +126,76 @@ def test_a_session_ends_seven_days_after_sign_in_however_often_it_is_used(lite, 
     assert statuses == [200, 200, 302]
 
 
-def test_junk_refusals_can_be_dismissed(lite):
+def test_junk_refusals_can_be_dismissed_after_a_question(lite):
+    def refuse(body):
+        before = lite.count("rejections")
+        lite.client.post("/webhooks/acme", data=body)
+        wait_for(lambda: lite.count("rejections") > before)
+
     lite.post(event(at="2020-01-01T00:00:00Z"))
-    for number in range(4):
-        lite.client.post("/webhooks/acme", data=str(number))
-        wait_for(lambda n=number: lite.count("rejections") == n + 2)
+    for body in "abc":
+        refuse(body)
     sign_in(lite.client)
-    form = {"csrf_token": csrf_token(lite.client, "/dashboard/refusals"), "newest": 4}
+    form = {"csrf_token": csrf_token(lite.client, "/dashboard/refusals")}
     lite.client.post("/dashboard/refusals/2/dismiss", data=form)
+
+    assert 'href="/dashboard/refusals/dismiss"' in lite.page("refusals")
+    asking = lite.page("refusals/dismiss")
+    assert "Dismiss 2 refusals?" in asking and "mistyped" in asking and lite.count("rejections") == 3
+    form["newest"] = re.search(r'name="newest" value="(\d+)"', asking)[1]
+    refuse("one that came after the question")
     assert "Dismissed 2" in lite.client.post("/dashboard/refusals/dismiss", data=form, follow_redirects=True).text
     assert lite.sql("SELECT id FROM rejections ORDER BY id") == [(1,), (5,)]  # the signed, and the not yet seen
-    assert lite.cli("rejections", "dismiss", "--unsigned", input="n").exit_code == 1
+
+    declined = lite.cli("rejections", "dismiss", "--unsigned", input="n")
+    assert declined.exit_code == 1 and "wrongly signed" in declined.output
     assert lite.cli("rejections", "dismiss", "--unsigned", "--yes").stdout == "Dismissed 1 refusal.\n"
     assert lite.sql("SELECT id FROM rejections") == [(1,)]
+
+
+def test_a_form_may_not_be_huge(lite):
+    form = {"password": PASSWORD, "csrf_token": csrf_token(lite.client, "/dashboard/login"), "more": "x" * 1024 * 1024}
+    assert lite.client.post("/dashboard/login", data=form).status_code == 413
+
+
+def test_a_failed_events_page_begins_with_its_error_and_folds_attempts_that_repeat(lite):
+    lite.configure(RETRY_SCHEDULE="0.1,0.1,0.1")
+    lite.api.script("1", ({}, 500))
+    lite.start_worker(processes=1)
+    lite.handled(event(thing="1", do="raise", message="no such donor"))
+    page = lite.page("events/1")
+    top, timeline = page.split("<h2>Timeline</h2>")
+    assert "ValueError: no such donor" in top
+    assert re.search(r'File "([^"]+)"', top)[1].endswith("tests/support/handlers.py")
+    assert "Attempt 1: the fetch failed" in timeline and "Attempts 2 to 4: the handler failed" in timeline
+    assert timeline.count("ValueError: no such donor") == 1
+
+    lite.cli("events", "replay", 1, "--yes")
+    lite.settle()
+    assert "Attempts 1 to 4: the handler failed" in lite.page("events/1")
+
+    lite.handled(event(do="raise", times=1))
+    top, timeline = lite.page("events/2").split("<h2>Timeline</h2>")
+    assert "the handler broke" not in top and "Traceback" in timeline
+
+
+def test_a_traceback_stored_by_an_earlier_release_is_shown_from_the_handlers_frame():
+    heading = "Traceback (most recent call last):\n"
+    ours = '  File "/srv/webhook_receiver/worker/handle.py", line 29, in attempt\n    run()\n    ^^^^^\n'
+    theirs = '  File "/srv/webhook_receiver/app/gifts.py", line 3, in record\n    1 / 0\n'
+    assert from_handlers_frame(heading + ours * 3 + theirs + "Error\n") == heading + theirs + "Error\n"
+    assert from_handlers_frame(heading + ours + "Error\n") == heading + ours + "Error\n"
+
+
+def test_the_overview_tells_requests_from_events_and_shows_superseded_once_there_is_one(lite):
+    lite.post([event(thing="1", revision=2), event(), event()])
+    page = lite.page()
+    assert "1 request accepted" in page and "<strong>3</strong> events" in page and "Superseded" not in page
+    assert re.findall(r"\d+", re.search(r'class="scale".*?</div>', page, re.DOTALL)[0]) == ["2", "1", "0"]
+    lite.start_worker(processes=1)
+    lite.settle()
+    lite.handled(event(thing="1", revision=1))
+    assert "Superseded" in lite.page()
 
 
 def test_payload_text_stays_text(lite):

@@ -1,4 +1,4 @@
-"""Who may see the dashboard. No address is trusted, not even loopback: people tunnel to it."""
+"""Decides who may see the dashboard. No address is trusted, not even loopback, since people tunnel to it."""
 
 import hmac
 import math
@@ -10,22 +10,30 @@ from flask.sessions import SecureCookieSession, SecureCookieSessionInterface
 from flask.typing import ResponseReturnValue
 from flask_wtf.csrf import CSRFProtect
 from itsdangerous import BadData, URLSafeTimedSerializer
-from limits import RateLimitItemPerDay, RateLimitItemPerMinute
+from limits import RateLimitItem, RateLimitItemPerDay, RateLimitItemPerMinute
 from werkzeug.exceptions import TooManyRequests
+from werkzeug.wsgi import get_input_stream
 
 from webhook_receiver.config import Settings
 from webhook_receiver.context import settings
 from webhook_receiver.dashboard.rendering import page
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.secrecy import sealed
+from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import digest, encode
 from webhook_receiver.store import rates
 
 bp = Blueprint("auth", __name__)
 csrf = CSRFProtect()
-LINK_SECONDS, SESSION_SECONDS = 15 * 60, 7 * 86400
-GUESSES_EACH, GUESSES_IN_ALL = RateLimitItemPerMinute(8), RateLimitItemPerMinute(20)
-KNOWN = RateLimitItemPerDay(1, 7)
+
+LINK_SECONDS = 15 * 60
+SESSION_SECONDS = 7 * 86400
+MAX_FORM = MIB
+GUESSES_EACH = RateLimitItemPerMinute(8)  # Wrong passwords from one address.
+GUESSES_IN_ALL = RateLimitItemPerMinute(20)  # Wrong passwords from all addresses together.
+KNOWN = RateLimitItemPerDay(1, 7)  # Used as a mark: an address that has spent it gave the right password this week.
+UNGUESSABLE = 20  # A password of this many characters is taken to be beyond guessing.
+OPEN_ENDPOINTS = ("dashboard.auth.login", "dashboard.static")
 SECURITY_HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
     "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
@@ -35,28 +43,34 @@ SECURITY_HEADERS = {
 
 
 class Sessions(SecureCookieSessionInterface):
-    """The dashboard's cookie."""
+    """Keeps the dashboard's session in a signed cookie of its own."""
 
     def open_session(self, app: Flask, request: Request) -> SecureCookieSession | None:
-        # Webhooks bring no cookie, so spare them the cost of looking.
-        return super().open_session(app, request) if "HTTP_COOKIE" in request.environ else self.session_class()
+        """Return the request's session. A webhook brings no cookie, and is spared the cost of looking for one."""
+        if "HTTP_COOKIE" not in request.environ:
+            return self.session_class()
+        return super().open_session(app, request)
 
     def get_cookie_name(self, app: Flask) -> str:
+        """Return a name that differs from that of a host's own session cookie."""
         return "receiver_session"
 
     def get_cookie_samesite(self, app: Flask) -> str:
+        """Return "Lax", so that another site's form is posted without the cookie."""
         return "Lax"
 
     def get_cookie_secure(self, app: Flask) -> bool:
-        return request.is_secure  # behind a proxy too, while plain http on a laptop still works
+        """Return whether the request came over https, so that plain http on a laptop still works."""
+        return request.is_secure
 
 
 def init_app(app: Flask, config: Settings) -> None:
+    """Set up the session and the CSRF check on the app that serves the pages."""
     app.config.update(
         SECRET_KEY=config.secret_key,
         PERMANENT_SESSION_LIFETIME=timedelta(seconds=SESSION_SECONDS),
-        WTF_CSRF_CHECK_DEFAULT=False,  # `guard` checks, so webhook routes are never touched
-        WTF_CSRF_SSL_STRICT=False,  # it compares hosts, which tunnels rewrite
+        WTF_CSRF_CHECK_DEFAULT=False,  # `guard` makes the check, so that it never applies to a webhook.
+        WTF_CSRF_SSL_STRICT=False,  # The strict check compares host names, which tunnels rewrite.
         WTF_CSRF_TIME_LIMIT=None,
     )
     csrf.init_app(app)
@@ -64,90 +78,143 @@ def init_app(app: Flask, config: Settings) -> None:
 
 @sealed()
 def guard() -> ResponseReturnValue | None:
-    request.max_content_length = 1024 * 1024
-    if request.endpoint not in ("dashboard.auth.login", "dashboard.static") and not _signed_in():
-        if request.authorization or request.blueprint == "metrics":
-            return ("Sign in as admin, with ADMIN_PASSWORD.\n", 401, {"WWW-Authenticate": 'Basic realm="receiver"'})
-        here = request.script_root + request.full_path
-        return redirect(url_for("dashboard.auth.login", next=here if request.method == "GET" else None))
+    """Run before each page: turn away whoever is not signed in, and any action that lacks its CSRF token."""
+    limit_body()
+    if request.endpoint not in OPEN_ENDPOINTS and not _is_signed_in():
+        return _ask_to_sign_in()
     if request.method not in ("GET", "HEAD", "OPTIONS"):
         csrf.protect()
     return None
 
 
+def limit_body() -> None:
+    """Answer 413 to a body that is larger than any of our forms.
+
+    Setting `request.max_content_length` does the same, but needs Flask 3.1.
+    """
+    request.stream = get_input_stream(request.environ, max_content_length=MAX_FORM)
+
+
 def add_security_headers(response: Response) -> Response:
+    """Run after each page: keep browsers from framing it, caching it, or loading anything from elsewhere."""
     response.headers.update(SECURITY_HEADERS)
     response.headers.setdefault("Cache-Control", "no-store")
     return response
 
 
 def sign_in_token(secret_key: str, password: str) -> str:
-    """For the link that `receiver up` prints. It holds no secret, and soon expires."""
-    return _links(secret_key, password).dumps("admin")
+    """Make the token for the link that `receiver up` prints. It holds no secret, and soon expires."""
+    return _link_signer(secret_key, password).dumps("admin")
 
 
 @bp.route("/login", methods=["GET", "POST"])
 @sealed()
 def login() -> ResponseReturnValue:
+    """Show the sign-in form, or sign in with its password or with a link's token."""
     if request.method == "POST":
-        if _is_password(request.form.get("password", "")):
+        if _try_password(request.form.get("password", "")):
             return _sign_in()
         flash("That is not the password.", "warning")
         return page("dashboard/login.html"), 401
-    if token := request.args.get("token"):
-        try:
-            _links(settings().secret_key, settings().admin_password).loads(encode(token), max_age=LINK_SECONDS)
+
+    token = request.args.get("token")
+    if token:
+        if _is_valid_token(token):
             return _sign_in()
-        except BadData:
-            if _signed_in():
-                return redirect(url_for("dashboard.overview.show"))
-            flash("That link has expired. Sign in with the password.", "warning")
+        if _is_signed_in():
+            return redirect(url_for("dashboard.overview.show"))
+        flash("That link has expired. Sign in with the password.", "warning")
     return page("dashboard/login.html")
 
 
 @bp.post("/logout")
 def logout() -> ResponseReturnValue:
+    """End the session."""
     session.clear()
     return redirect(url_for(".login"))
 
 
+def _ask_to_sign_in() -> ResponseReturnValue:
+    """Send a browser to the form, and answer 401 to a script or a scraper."""
+    if request.authorization or request.blueprint == "metrics":
+        return "Sign in as admin, with ADMIN_PASSWORD.\n", 401, {"WWW-Authenticate": 'Basic realm="receiver"'}
+    if request.method == "GET":
+        return redirect(url_for("dashboard.auth.login", next=request.script_root + request.full_path))
+    return redirect(url_for("dashboard.auth.login"))
+
+
 def _sign_in() -> ResponseReturnValue:
+    """Start a session, and go on to the page that was asked for if it is one of the dashboard's."""
     session.clear()
-    session.update(admin=_proof(), until=time.time() + SESSION_SECONDS)  # the cookie itself is renewed as it changes
-    home, target = url_for("dashboard.overview.show"), request.args.get("next", "")
-    return redirect(target.rstrip("?") if target.startswith(home) and target.isprintable() else home)
+    session["admin"] = _proof()
+    # The session holds its own end, since Flask renews the cookie's whenever the session changes.
+    session["until"] = time.time() + SESSION_SECONDS
+    home = url_for("dashboard.overview.show")
+    target = request.args.get("next", "")
+    if target.startswith(home) and target.isprintable():
+        return redirect(target.rstrip("?"))
+    return redirect(home)
 
 
-def _signed_in() -> bool:
+def _is_signed_in() -> bool:
+    """Return whether the request has a live session, or the password by HTTP Basic."""
     if hmac.compare_digest(session.get("admin", ""), _proof()) and time.time() < session.get("until", 0):
         return True
     basic = request.authorization
-    return bool(basic and basic.type == "basic" and _is_password(basic.password or "") and basic.username == "admin")
+    if not basic or basic.type != "basic":
+        return False
+    return _try_password(basic.password or "") and basic.username == "admin"
 
 
-def _is_password(guess: str) -> bool:
-    # Anyone can claim any address, so there is a limit for all of them together too. So that a stranger cannot
-    # lock out a scraper, it spares an address that knew the password lately, and /metrics if guessing is hopeless.
+def _is_valid_token(token: str) -> bool:
+    signer = _link_signer(settings().secret_key, settings().admin_password)
+    try:
+        signer.loads(encode(token), max_age=LINK_SECONDS)
+    except BadData:
+        return False
+    return True
+
+
+def _try_password(guess: str) -> bool:
+    """Return whether this is the password, and count a wrong one. Raise a 429 after too many."""
     address = (request.remote_addr or "")[:50]
-    limits = [(GUESSES_EACH, f"guesses:{address}"), (GUESSES_IN_ALL, "guesses")]
-    hopeless = request.blueprint == "metrics" and len(settings().admin_password) >= 20
     with rates.lock:
-        binding = limits[:1] if hopeless or rates.wait_for(KNOWN, f"known:{address}") else limits
-        if wait := math.ceil(max(rates.wait_for(limit, key) for limit, key in binding)):
-            raise TooManyRequests(f"Too many wrong passwords. Try again in {wait} s.", retry_after=wait)
+        _stop_if_locked_out(address)
         if hmac.compare_digest(digest(guess), digest(settings().admin_password)):
             rates.take(KNOWN, f"known:{address}")
             return True
-        for limit, key in limits:
-            if rates.take(limit, key) and rates.wait_for(limit, key):
-                logs.warning("lockout", address=address if limit is GUESSES_EACH else "all", seconds=60)
+        _count_guess(GUESSES_EACH, f"guesses:{address}", address)
+        _count_guess(GUESSES_IN_ALL, "guesses", "all")
     return False
 
 
+def _stop_if_locked_out(address: str) -> None:
+    """Raise a 429 while a limit on guesses is used up. One limit covers all addresses, since any can be faked."""
+    wait = rates.wait_for(GUESSES_EACH, f"guesses:{address}")
+    if not _is_spared_the_shared_limit(address):
+        wait = max(wait, rates.wait_for(GUESSES_IN_ALL, "guesses"))
+    if wait:
+        seconds = math.ceil(wait)
+        raise TooManyRequests(f"Too many wrong passwords. Try again in {seconds} s.", retry_after=seconds)
+
+
+def _is_spared_the_shared_limit(address: str) -> bool:
+    """Make two exceptions to the limit for all addresses, so that a stranger's guesses cannot lock out a scraper."""
+    if request.blueprint == "metrics" and len(settings().admin_password) >= UNGUESSABLE:
+        return True
+    return rates.wait_for(KNOWN, f"known:{address}") > 0
+
+
+def _count_guess(limit: RateLimitItem, key: str, address: str) -> None:
+    """Count a wrong password, and log a lockout if it was the last that the limit allows."""
+    if rates.take(limit, key) and rates.wait_for(limit, key):
+        logs.warning("lockout", address=address, seconds=60)
+
+
 def _proof() -> str:
-    """What a session holds. Changing the password ends every session."""
+    """Return what a signed-in session holds. It depends on the password, so a new one ends every session."""
     return hmac.digest(settings().secret_key.encode(), settings().admin_password.encode(), "sha256").hex()
 
 
-def _links(secret_key: str, password: str) -> URLSafeTimedSerializer:
+def _link_signer(secret_key: str, password: str) -> URLSafeTimedSerializer:
     return URLSafeTimedSerializer(secret_key, salt=f"sign-in {password}")

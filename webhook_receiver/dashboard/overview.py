@@ -1,13 +1,20 @@
-import time
-from collections import Counter
-from datetime import UTC, datetime
+"""The dashboard's first page: what is wrong, the totals, a chart of requests, and the sources.
+
+There may be thousands of sources. So they are ranked from the running totals alone, and only those on the page
+that is shown cost a query or a call to Redis.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Collection
 from typing import Any
 
-from flask import Blueprint
+from flask import Blueprint, request
 from flask.typing import ResponseReturnValue
 
 from webhook_receiver.config import Source
 from webhook_receiver.context import settings
+from webhook_receiver.dashboard.chart import Chart, last_hour
 from webhook_receiver.dashboard.rendering import page
 from webhook_receiver.provider import provider_of
 from webhook_receiver.recovery import diagnosis
@@ -16,44 +23,82 @@ from webhook_receiver.tables import STATES
 from webhook_receiver.worker import liveness
 
 bp = Blueprint("overview", __name__)
-CHART_MINUTES = 60
+
+SOURCES_ON_A_PAGE = 20
+Stored = defaultdict[tuple[str, str], Counter[str]]  # For each provider and source name, its events in each state.
 
 
 @bp.get("/")
 def show() -> ResponseReturnValue:
-    totals = counts.read("events")
-    by_state = {state: sum(n for key, n in totals.items() if key.label == state) for state in STATES}
-    stranded = sum(n for key, n in totals.items() if key.label == "pending" and key[1:3] not in settings().sources)
+    """Show the overview. `?find=` and `?page=` choose which sources it lists."""
+    stored = _stored_events()
+    chart = last_hour()
+    refusing = {source: evidence for source, evidence in diagnosis.refusing().items() if evidence}
+
+    sources = list(settings().sources.values())
+    is_paged = len(sources) > SOURCES_ON_A_PAGE
+    if is_paged:  # A list that fits on one page keeps its order, so that its rows stay put as the page refreshes.
+        sources.sort(key=lambda source: _urgency(source, refusing, stored, chart), reverse=True)
+    find = request.args.get("find", "").strip()
+    found = [source for source in sources if find.lower() in str(source)]
+    last_page = max(math.ceil(len(found) / SOURCES_ON_A_PAGE), 1)
+    page_number = min(max(request.args.get("page", 1, int), 1), last_page)
+    start = (page_number - 1) * SOURCES_ON_A_PAGE
+
     return page(
         "dashboard/overview.html",
-        sources=[_row(source, totals) for source in settings().sources.values()],
-        by_state=by_state,
-        stranded=stranded,
-        refusing={source: evidence for source, evidence in diagnosis.refusing().items() if evidence},
-        oldest=events.oldest_pending(),
         workers=liveness.workers(),
         failed_jobs=liveness.failed_follow_ups(),
+        stranded=_stranded(stored),
+        refusing=refusing,
         warnings=settings().warnings,
-        traffic=_traffic(),
+        by_state=_by_state(stored),
+        oldest=events.oldest_pending(),
+        chart=chart,
+        rows=[_row(source, stored) for source in found[start : start + SOURCES_ON_A_PAGE]],
+        is_paged=is_paged,
+        find=find,
+        found=len(found),
+        page_number=page_number,
+        last_page=last_page,
     )
 
 
-def _row(source: Source, totals: counts.Changes) -> dict[str, Any]:
+def _stored_events() -> Stored:
+    stored: Stored = defaultdict(Counter)
+    for key, number in counts.read("events").items():
+        stored[key.provider, key.source][key.label] = number
+    return stored
+
+
+def _by_state(stored: Stored) -> dict[str, int]:
+    """Total the events in each state. Most providers never supersede an event, so that state shows only once used."""
+    by_state = {state: sum(tally[state] for tally in stored.values()) for state in STATES}
+    if not by_state["superseded"]:
+        del by_state["superseded"]
+    return by_state
+
+
+def _stranded(stored: Stored) -> int:
+    """Count the pending events whose source is no longer set up."""
+    set_up = settings().sources
+    return sum(tally["pending"] for source, tally in stored.items() if source not in set_up)
+
+
+def _urgency(source: Source, refusing: Collection[Source], stored: Stored, chart: Chart) -> tuple[int, ...]:
+    """Return a sort key that is highest for a source in trouble, and next highest for one with traffic."""
+    tally = stored[source.provider, source.name]
+    requests = chart.by_source[source.provider, source.name]
+    return source in refusing, tally["failed"], tally["pending"], requests, tally["done"]
+
+
+def _row(source: Source, stored: Stored) -> dict[str, Any]:
+    tally = stored[source.provider, source.name]
     return {
         "source": source,
         "path": provider_of(source).path(source),
         "last": events.latest(source),
-        "counts": {state: totals[counts.Count("events", source.provider, source.name, state)] for state in STATES},
+        "counts": tally,
         "pause": rates.current_pause(source),
-        "behind": waits.to_catch_up(source),
+        "behind": waits.to_catch_up(source) if tally["pending"] else None,
     }
-
-
-def _traffic() -> list[tuple[datetime, Counter[str]]]:
-    """Deliveries in each recent minute, as accepted, duplicate or refused."""
-    first = int(time.time() // 60) - CHART_MINUTES + 1
-    minutes = {minute: Counter[str]() for minute in range(first, first + CHART_MINUTES)}
-    for key, number in counts.read("deliveries", since_minute=first).items():
-        if key.minute in minutes:
-            minutes[key.minute][key.label if key.label in ("accepted", "duplicate") else "refused"] += number
-    return [(datetime.fromtimestamp(minute * 60, UTC), tally) for minute, tally in minutes.items()]

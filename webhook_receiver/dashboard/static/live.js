@@ -1,4 +1,6 @@
-// Every page works without this. It keeps a page that is marked data-live up to date, and copies URLs.
+// Keeps a page that is marked data-live up to date, and copies URLs. Every page works without this script.
+
+const REFRESH_MS = 2000;
 
 async function refresh() {
   const old = document.querySelector("#content[data-live]");
@@ -6,41 +8,64 @@ async function refresh() {
   if (!document.hidden) {
     const fresh = await load();
     document.getElementById("offline").hidden = Boolean(fresh);
-    if (fresh && getSelection().isCollapsed && !old.matches(":active")) swap(old, fresh);
+    // Replacing the content would undo a selection, or a click that is under way.
+    const inUse = !getSelection().isCollapsed || old.matches(":active");
+    if (fresh && !inUse) swap(old, fresh);
   }
-  setTimeout(refresh, 2000);
+  setTimeout(refresh, REFRESH_MS);
 }
 
+// Fetch this page again. Return its content, or null if the receiver does not answer.
 async function load() {
   try {
     const reply = await fetch(location.origin + location.pathname + location.search);
-    if (reply.redirected) location.reload(); // signed out
+    if (reply.redirected) location.reload(); // The session has ended, so show the sign-in form.
     if (!reply.ok && reply.status !== 404) return null;
-    return new DOMParser().parseFromString(await reply.text(), "text/html").getElementById("content");
+    const page = new DOMParser().parseFromString(await reply.text(), "text/html");
+    return page.getElementById("content");
   } catch {
     return null;
   }
 }
 
-// Replace the content, keeping the keyboard's place, what was unfolded, and how far anything was scrolled.
+// Replace the content. Keep the focus, what was typed, what was unfolded, and how far anything was scrolled.
 function swap(old, fresh) {
-  const twin = (element) => fresh.querySelectorAll(selector(element))[[...old.querySelectorAll(selector(element))].indexOf(element)];
-  const scrolled = [...old.querySelectorAll("pre, .scroll")].map((box) => [twin(box), box.scrollLeft, box.scrollTop]);
-  const focused = old.contains(document.activeElement) && twin(document.activeElement);
-  const [left, top] = [scrollX, scrollY];
-  for (const details of old.querySelectorAll("details[id]")) twin(details)?.toggleAttribute("open", details.open);
+  // Find the element of the fresh content that stands for one of the old.
+  function twin(element) {
+    const selector = selectorOf(element);
+    const place = [...old.querySelectorAll(selector)].indexOf(element);
+    return fresh.querySelectorAll(selector)[place];
+  }
+
+  for (const details of old.querySelectorAll("details[id]")) {
+    twin(details)?.toggleAttribute("open", details.open);
+  }
+  const fields = [...old.querySelectorAll("input[type=search]")].map((field) => [twin(field), field]);
+  const boxes = [...old.querySelectorAll("pre, .scroll")].map((box) => [twin(box), box.scrollLeft, box.scrollTop]);
+  const focused = old.contains(document.activeElement) ? twin(document.activeElement) : null;
+  const pageScroll = { left: scrollX, top: scrollY };
+
   old.replaceWith(fresh);
-  for (const [box, ...position] of scrolled) box?.scrollTo(...position);
-  if (focused) focused.focus({ preventScroll: true });
-  scrollTo(left, top);
+
+  for (const [field, typed] of fields) {
+    if (!field) continue;
+    field.value = typed.value;
+    field.setSelectionRange(typed.selectionStart, typed.selectionEnd);
+  }
+  for (const [box, left, top] of boxes) box?.scrollTo(left, top);
+  focused?.focus({ preventScroll: true });
+  scrollTo(pageScroll);
 }
 
-// By its id or link where it has one, since new rows may have come in above it.
-function selector(element) {
+// Describe an element by its id or its link where it has one, since new rows may have come in above it.
+function selectorOf(element) {
   if (element.id) return `#${CSS.escape(element.id)}`;
-  const within = element.closest("details[id]");
+  let selector = element.localName;
   const href = element.getAttribute("href");
-  return `${within ? `#${CSS.escape(within.id)} ` : ""}${element.localName}${href ? `[href="${CSS.escape(href)}"]` : ""}`;
+  if (href) selector += `[href="${CSS.escape(href)}"]`;
+  const details = element.closest("details[id]");
+  if (details) selector = `#${CSS.escape(details.id)} ${selector}`;
+  return selector;
 }
 
 document.addEventListener("click", async ({ target }) => {
@@ -49,7 +74,8 @@ document.addEventListener("click", async ({ target }) => {
     await navigator.clipboard.writeText(target.dataset.copy);
     target.textContent = "Copied";
   } else {
-    getSelection().selectAllChildren(target.previousElementSibling); // plain http has no clipboard
+    // A page on plain http has no clipboard, so select the URL for the user to copy.
+    getSelection().selectAllChildren(target.previousElementSibling);
   }
 });
 

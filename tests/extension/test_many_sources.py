@@ -1,0 +1,79 @@
+"""The operator's pages and commands, with more sources than fit on a screen."""
+
+import re
+
+import pytest
+
+from tests.support.handlers import event
+from tests.support.providers import acme
+from tests.support.servers import wait_for
+from tests.support.stack import source_settings
+
+
+def add_shops(stack, count, **changes):
+    """Add the sources acme/shop0, acme/shop1 and so on. A change such as API_TOKEN=None applies to each."""
+    settings = {}
+    for number in range(count):
+        settings |= source_settings(acme, stack.api.url, f"shop{number}")
+        settings |= {f"ACME__SHOP{number}__{name}": value for name, value in changes.items()}
+    stack.configure(**settings)
+
+
+def shops_on(page):
+    return re.findall(r"Copy the URL of acme/(shop\d+)", page)
+
+
+@pytest.fixture
+def probed(monkeypatch):
+    monkeypatch.setattr(acme.provider, "api_probe", "/things/1")
+
+
+def test_the_overview_lists_each_source_once_with_trouble_and_traffic_first(lite):
+    add_shops(lite, 50)
+    lite.post(event(), name="shop7")
+    lite.post(b"not JSON", name="shop8")
+    lite.post(event(), name="shop9", headers={"X-Acme-Signature": "0" * 64})
+    wait_for(lambda: lite.count("rejections") == 2)
+    pages = [shops_on(lite.page(f"?page={number}")) for number in (1, 2, 3)]
+    assert pages[0][:3] == ["shop9", "shop7", "shop8"]
+    assert sorted(shop for page in pages for shop in page) == sorted(f"shop{number}" for number in range(50))
+    assert shops_on(lite.page("?page=" + "9" * 30)) == pages[2]
+    assert shops_on(lite.page("?page=-1")) == shops_on(lite.page("?page=x")) == pages[0]
+
+
+def test_a_source_can_be_found_by_part_of_its_name(lite):
+    add_shops(lite, 50)
+    assert shops_on(lite.page("?find=ACME/Shop42")) == ["shop42"]
+    assert "No source matches" in lite.page("?find=nobody")
+    lite.post([event(), event()], name="shop42")
+    lite.post(event())
+    events = lite.page("events?source=shop42")
+    assert len(re.findall(r'class="muted">#\d+', events)) == 2
+    assert "shop41" not in events
+
+
+def test_check_sums_up_many_sources_and_calls_their_apis_only_when_asked(lite, probed):
+    add_shops(lite, 30)
+    report = lite.cli("check").stdout
+    assert "32 of acme" in report and "meters/default" in report and "shop" not in report
+    assert "--all-sources" in report and lite.api.calls == []
+
+    assert "acme/shop7: the API accepts the credential" in lite.cli("check", "--source", "Shop7").stdout
+    assert len(lite.api.calls) == 1
+    assert lite.cli("check", "--all-sources").stdout.count("the API accepts the credential") == 32
+
+    unknown = lite.cli("check", "--source", "nobody")
+    assert unknown.exit_code == 1 and "no source named nobody" in unknown.stderr
+
+
+def test_check_tries_each_credential_of_a_few_sources(lite, probed):
+    assert lite.cli("check").stdout.count("the API accepts the credential") == 2
+
+
+def test_a_warning_that_many_sources_share_is_cut_short(lite, monkeypatch):
+    monkeypatch.setattr(acme.provider, "api_url", "https://api.acme.test")
+    add_shops(lite, 50, API_TOKEN=None)
+    report, page = lite.cli("check").stdout, lite.page()
+    assert report.count("API_TOKEN is not set") == 20 and "30 more" in report
+    assert page.count("API_TOKEN is not set") == 5 and "45 more" in page
+    assert lite.cli("check", "--all-sources").stdout.count("API_TOKEN is not set") == 50
