@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 import sqlalchemy as sa
 
-from webhook_receiver.context import current, settings
 from webhook_receiver.store.database import engine
+from webhook_receiver.tables import tables
 
 
 @dataclass
 class Missing:
-    """The names of what the receiver describes in `db.metadata`, and the database does not have."""
+    """The names of what the receiver defines and the database does not have."""
 
     tables: list[str] = field(default_factory=list)
     columns: list[str] = field(default_factory=list)  # Each as table.column.
@@ -18,12 +18,10 @@ class Missing:
 
 
 def missing() -> Missing:
-    """Compare the database with the tables in `db.metadata` that have the receiver's prefix."""
+    """Compare the database with the receiver's tables."""
     found = Missing()
     inspector = sa.inspect(engine())
-    for table in current().db.metadata.tables.values():
-        if not table.name.startswith(settings().table_prefix):
-            continue
+    for table in tables():
         if not inspector.has_table(table.name, table.schema):
             found.tables.append(table.name)
             continue

@@ -80,9 +80,10 @@ def _stored_events() -> Metric:
 def _last_events() -> Metric:
     help = "When the newest stored event was received; 0 if there is none"
     gauge = GaugeMetricFamily("receiver_last_event_timestamp_seconds", help, labels=["provider", "source"])
-    for source in settings().sources.values():
-        newest = events.latest(source)
-        gauge.add_metric([source.provider, source.name], newest.received_at.timestamp() if newest else 0)
+    last_received = events.last_received()
+    for provider, source in settings().sources:
+        moment = last_received.get((provider, source))
+        gauge.add_metric([provider, source], moment.timestamp() if moment else 0)
     return gauge
 
 
