@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from tests.support import tables
 from tests.support.api import Api
 from tests.support.handlers import event
-from tests.support.servers import wait_for
+from tests.support.servers import wait_for, wait_for_zero
 from tests.support.site import db
 from tests.support.stack import TOKEN
 from webhook_receiver.fetching.api import _seconds
@@ -98,6 +98,7 @@ def test_a_reply_that_trickles_is_cut_off(monkeypatch, start):
                 time.sleep(0.02)
 
     with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor(1) as pool:
+        listener.settimeout(30)
         server = pool.submit(trickle, listener)
         with pytest.raises(http.NoReply, match="no complete reply"):
             http.request("GET", f"http://127.0.0.1:{listener.getsockname()[1]}/", {})
@@ -118,18 +119,25 @@ def test_a_redirect_never_takes_the_credential_elsewhere(live):
     elsewhere.close()
 
 
+@pytest.mark.slow
 def test_many_large_replies_at_once_do_not_fill_memory(stack):
     reply = json.dumps({"filler": "x" * 9_000_000})
-    worker, peak = stack.start_worker(), 0
+    worker = stack.start_worker()
+    processes = worker.family()
+    memory = []
+
+    def measure_and_count_pending():
+        memory.extend(process.memory_info().rss for process in processes)
+        return stack.pending()
+
     for _ in range(2):  # the second time, each event also finds a large copy in the database
         for number in range(32):
             stack.api.script(str(number), reply)
         stack.post([event(thing=str(number), do="nothing") for number in range(32)])
-        while stack.count("events", "state = 'pending'"):
-            peak = max(peak, *(process.memory_info().rss for process in worker.family()))
-            time.sleep(0.02)
+        wait_for_zero(measure_and_count_pending, 120)
     assert stack.count("events", "state = 'done'") == 64
-    assert peak < 200 * MIB  # the replies alone are 288 MB
+    assert worker.family() == processes
+    assert max(memory) < 200 * MIB  # the replies alone are 288 MB
 
 
 def test_a_burst_about_one_resource_costs_one_call(live):

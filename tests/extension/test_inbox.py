@@ -162,7 +162,7 @@ def test_many_large_bodies_at_once_do_not_fill_memory(lite):
     with ThreadPoolExecutor(50) as pool:
         statuses, memory = zip(*pool.map(post, range(50)), strict=True)
     assert set(statuses) == {401}
-    assert max(memory) < 400 * MIB  # the bodies alone are 500
+    assert 0 < max(memory) < 400 * MIB  # the bodies alone are 500
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="only Linux passes a listener's timeout on")
@@ -244,7 +244,7 @@ def test_unsigned_posts_past_the_rate_are_counted_but_not_kept(lite):
     for number in range(12):  # each uses a third of the allowance
         assert lite.client.post("/webhooks/acme", data=str(number).ljust(MIB)).status_code == 401
     assert lite.post(event()).json == tally(1)
-    assert lite.count("rejections") < 12
+    assert 0 < lite.count("rejections") < 12
     assert lite.sql("SELECT sum(value) FROM counts WHERE label = 'missing_signature'") == [(12,)]
 
 
@@ -265,8 +265,6 @@ def test_refusals_that_share_a_commit_share_one_insert(stack, monkeypatch):
 
 
 def test_signed_posts_get_through_a_flood(stack):
-    with (stack.folder / "gunicorn.conf.py").open("a") as config:  # as _patient_inbox does in this process
-        config.write(f"from webhook_receiver.store import intake\nintake.PATIENCE = {intake.PATIENCE}\n")
     stack.start_web()
 
     def post(number):

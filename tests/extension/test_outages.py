@@ -9,6 +9,7 @@ from contextlib import suppress
 
 import pytest
 import sqlalchemy as sa
+from redis import RedisError
 
 from tests.support.handlers import event
 from tests.support.providers import acme
@@ -53,8 +54,8 @@ def test_a_request_waits_for_a_silent_redis_once_and_briefly(lite):
     assert options["socket_timeout"] + options["socket_connect_timeout"] < 1 and options["retry"].get_retries() == 0
     lite.valkey.signal_all(signal.SIGSTOP)
     assert lite.post(event()).status_code == 200
-    with lite.app.app_context(), pytest.raises(Exception, match="a moment ago"):
-        shared.failed_at += 60
+    shared.failed_at += 60  # so that the moment lasts, however slow this machine is
+    with lite.app.app_context(), pytest.raises(RedisError, match="a moment ago"):
         redis.redis()
 
 
@@ -71,8 +72,10 @@ def test_a_job_that_was_flushed_or_never_queued_is_made_up_for(stack):
 
 
 def test_a_failed_commit_is_a_503_with_no_job(stack):
+    jobs_at_commit = []
+
     def refuse(connection):
-        assert stack.valkey.client.keys("rq:job:*") == []
+        jobs_at_commit.append(stack.valkey.client.keys("rq:job:*"))  # an assertion here would only be another 503
         raise sa.exc.OperationalError("COMMIT", {}, OSError("disk full"))
 
     with stack.app.app_context():
@@ -83,16 +86,25 @@ def test_a_failed_commit_is_a_503_with_no_job(stack):
     assert stack.client.post("/webhooks/acme", data="{}").status_code == 401
     assert stack.client.get("/healthz").status_code == 503
     sa.event.remove(engine, "commit", refuse)
+    assert jobs_at_commit and not any(jobs_at_commit)
     assert (stack.count("events"), stack.valkey.client.keys("rq:job:*")) == (0, [])
 
 
 def test_a_slow_commit_is_a_503_and_the_resend_a_duplicate(stack, monkeypatch):
-    gate, body = threading.Event(), event()
+    committing = threading.Event()
+    gate = threading.Event()
+    body = event()
+
+    def hold(connection):
+        committing.set()
+        gate.wait(30)
+
     with stack.app.app_context():
-        sa.event.listen(inbox_engine(), "commit", lambda connection: gate.wait(30), once=True)
+        sa.event.listen(inbox_engine(), "commit", hold, once=True)
     with monkeypatch.context() as patch:
         patch.setattr(intake, "PATIENCE", 0.5)
         assert stack.post(body).status_code == 503
+    assert committing.wait(30)
     assert stack.valkey.client.keys("rq:job:*") == []
     gate.set()
     assert stack.post(body).json["duplicates"] == 1
@@ -174,6 +186,7 @@ def test_a_self_signed_redis_is_refused_by_name_until_allowed(lite, tls_port):
     lite.start_worker()
     assert lite.handled(event(thing="1"))["state"] == "done"
     assert "3 workers" in lite.run("rq", "info", REDIS_URL=f"{lite.env['REDIS_URL']}?ssl_cert_reqs=none").stdout
+    assert "REDIS_TLS_VERIFY=0" not in lite.log
     lite.configure(REDIS_TLS_VERIFY=1)
     lite.spawn([*lite.receiver, "worker"])
     wait_for(lambda: "REDIS_TLS_VERIFY=0" in lite.log, 60)

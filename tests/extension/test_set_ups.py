@@ -8,6 +8,7 @@ import socket
 import sqlite3
 import struct
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from datetime import timedelta
 
@@ -187,8 +188,9 @@ def test_a_get_on_a_connection_that_a_gateway_forgot_is_made_again_on_a_new_one(
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Gateway) as server:
         threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
         url = f"http://127.0.0.1:{server.server_port}"
-        threads = [threading.Thread(target=client.request, args=("GET", f"{url}/together", {})) for _ in range(3)]
-        [thread.start() for thread in threads], [thread.join() for thread in threads]
+        with ThreadPoolExecutor(3) as pool:  # leaves three connections open, which the gateway then forgets
+            replies = pool.map(lambda _: client.request("GET", f"{url}/together", {}), range(3))
+        assert [reply.status for reply in replies] == [200] * 3
         assert client.request("GET", url, {}).status == 200
         for method, path in (("POST", "/"), ("GET", "/never")):  # it may have been acted on; the connection was new
             with pytest.raises(client.NoReply):

@@ -1,3 +1,5 @@
+"""Settings: what is refused, what is tidied, and .env files as editors save them."""
+
 import pytest
 
 from tests.support.site import create_app

@@ -6,6 +6,10 @@ import subprocess
 import sys
 import tomllib
 import zipfile
+from importlib import import_module
+from importlib.util import resolve_name
+from types import ModuleType
+from typing import NamedTuple
 
 import pytest
 
@@ -41,39 +45,117 @@ RELEASED = {
 }
 
 
-def imports(file):
-    for node in ast.walk(ast.parse(file.read_text())):
+class Import(NamedTuple):
+    bound: str  # the name that the importing file gets
+    meaning: str  # the full name of what that stands for
+    imported: str  # differs from `meaning` only in `import a.b`, which binds `a`
+
+
+def sources(folder):
+    """Return the Python files under a folder. With none, a test of them all could not fail."""
+    files = sorted(folder.rglob("*.py"))
+    assert files
+    return files
+
+
+def package_of(file):
+    return ".".join(file.relative_to(ROOT).parent.parts)
+
+
+def imports(code, package):
+    """Yield each import of the code, those inside functions too."""
+    for node in ast.walk(ast.parse(code)):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and not node.level:
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            for alias in node.names:
+                top = alias.name.partition(".")[0]
+                yield Import(alias.asname or top, alias.name if alias.asname else top, alias.name)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            for alias in node.names:
+                full = f"{module}.{alias.name}"
+                yield Import(alias.asname or alias.name, full, full)
 
 
-def is_public(name):
-    match name.split(".")[1:]:
-        case ["lib", *_]:
+def imported_by(file):
+    return [each.imported for each in imports(file.read_text(), package_of(file))]
+
+
+def names_used(code, package):
+    """Return the full name of all that the code imports, and of each attribute that it takes from those."""
+    found = list(imports(code, package))
+    meanings = {each.bound: each.meaning for each in found}
+    used = {each.imported for each in found}
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.Attribute):
+            first, _, rest = ast.unparse(node).partition(".")
+            if first in meanings:
+                used.add(f"{meanings[first]}.{rest}")
+    return used
+
+
+def is_allowed_in_the_app(name):
+    match name.split("."):
+        case ["app", *parts]:
+            return is_the_apps_own(parts)
+        case ["webhook_receiver", *parts] if any(part.startswith("_") for part in parts):
+            return False
+        case ["webhook_receiver", "lib", *_]:
             return True
-        case [member]:
+        case ["webhook_receiver", module, member, *_] if module in PUBLIC:
+            return member in import_module(f"webhook_receiver.{module}").__all__
+        case ["webhook_receiver", member, *_]:
             return member in (*webhook_receiver.__all__, *PUBLIC)
-        case [module, member] if module in PUBLIC:
-            return member in __import__(f"webhook_receiver.{module}", fromlist=["*"]).__all__
-    return False
+    return True
+
+
+def is_the_apps_own(parts):
+    """Say whether app.<parts> is in a file of the app. app/compat.py serves other paths from the extension."""
+    path = ROOT / "app"
+    for part in parts:
+        if path.joinpath(f"{part}.py").exists():
+            return True
+        if not path.joinpath(part, "__init__.py").exists():
+            # What is left must be a name that the package's __init__.py defines or imports.
+            member = vars(import_module(package_of(path / "__init__.py"))).get(part)
+            return member is not None and not isinstance(member, ModuleType)
+        path /= part
+    return True
 
 
 def test_the_extension_imports_nothing_from_the_app_and_names_no_provider():
-    for file in EXTENSION.rglob("*.py"):
-        assert [name for name in imports(file) if name.partition(".")[0] == "app"] == [], file
+    for file in sources(EXTENSION):
+        assert [name for name in imported_by(file) if name.partition(".")[0] == "app"] == [], file
         assert not re.search("(?i)chameleon|comapi|chariot|amiqus|linked2", file.read_text()), file
 
 
 def test_the_extensions_tests_import_nothing_from_the_app():
-    for file in [*(ROOT / "tests/extension").rglob("*.py"), *(ROOT / "tests/support").rglob("*.py")]:
-        assert [name for name in imports(file) if re.match(r"(tests\.)?app\b", name)] == [], file
+    for file in sources(ROOT / "tests/extension") + sources(ROOT / "tests/support"):
+        assert [name for name in imported_by(file) if re.match(r"(tests\.)?app\b", name)] == [], file
 
 
 def test_the_app_uses_only_public_names():
-    used = {name for file in (ROOT / "app").rglob("*.py") for name in imports(file)}
-    assert [name for name in used if name.startswith("webhook_receiver.") and not is_public(name)] == []
+    for file in sources(ROOT / "app"):
+        used = names_used(file.read_text(), package_of(file))
+        assert [name for name in used if not is_allowed_in_the_app(name)] == [], file
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "from app.store.states import _reset",
+        "from app.store.events import has_key",
+        "from app.providers.base import Provider",
+        "from ..store import events",
+        "from webhook_receiver.store import states",
+        "from webhook_receiver.lib.http import _pools",
+        "from webhook_receiver import inbox; inbox._read",
+        "from webhook_receiver import dashboard as pages; pages.mounting",
+        "import webhook_receiver; webhook_receiver.tables.events",
+        "def later(): import webhook_receiver.tables",
+    ],
+)
+def test_each_way_past_the_public_names_would_be_seen(code):
+    assert [name for name in names_used(code, "app.sample") if not is_allowed_in_the_app(name)]
 
 
 def test_the_extension_builds_alone_with_its_types_and_pages(tmp_path):
