@@ -1,19 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Most tests wait on other processes, so more run at once than there are cores.
+PARALLEL := -n 5 --dist worksteal
 
-.PHONY: run install test test-app test-oldest lint drill bench
+.PHONY: run install test test-all test-app test-oldest lint drill bench
 
 run: .venv/.installed
 	@exec $(BIN)/receiver $(if $(wildcard .env),,--demo) up $(if $(PORT),--port $(PORT))
 
 install: .venv/.installed
 
-# Most tests wait on other processes, so more run at once than there are cores.
 test: .venv/.dev
-	$(BIN)/pytest -n 5 --dist worksteal $(ARGS)
+	$(BIN)/pytest $(PARALLEL) -m "not slow" $(ARGS)
+
+test-all: .venv/.dev
+	$(BIN)/pytest $(PARALLEL) $(ARGS)
 
 test-app: .venv/.dev
-	$(BIN)/pytest -n 5 --dist worksteal tests/app $(ARGS)
+	$(BIN)/pytest $(PARALLEL) tests/app $(ARGS)
 
 # The extension's tests, with the lowest version of each library that it allows.
 test-oldest: .venv/.dev
@@ -21,7 +25,7 @@ test-oldest: .venv/.dev
 	sed -n 's/^    "\([^>]*\)>=\([0-9.]*\).*/\1==\2/p' webhook_receiver/pyproject.toml > .venv/oldest/lowest.txt
 	.venv/oldest/bin/pip install --quiet -r .venv/oldest/lowest.txt '.[dev]'
 	.venv/oldest/bin/pip uninstall --quiet --yes flask-webhook-receiver
-	.venv/oldest/bin/pytest -n 5 --dist worksteal tests/extension $(ARGS)
+	.venv/oldest/bin/pytest $(PARALLEL) tests/extension $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

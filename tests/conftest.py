@@ -1,11 +1,11 @@
-"""Fixtures. A test that takes `stack` runs once on SQLite and once on PostgreSQL."""
+"""Fixtures. A test that takes `stack` runs once on SQLite and once on PostgreSQL: see support/selection.py."""
 
 import os
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support import forks
+from tests.support import forks, selection
 from tests.support.api import Api
 from tests.support.providers import acme
 from tests.support.servers import Postgres, postgres_folder
@@ -19,12 +19,16 @@ DATABASES = ["sqlite", "postgresql"]
 forks.enabled = True
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m chooses by the marks
 def pytest_collection_modifyitems(items):
-    """A shared case that suits none of a fork's providers is no skipped test."""
+    """Drop each shared case that suits none of a fork's providers, which is no skipped test, and mark the slow."""
     items[:] = [item for item in items if not (hasattr(item.function, "suits") and item.get_closest_marker("skip"))]
+    for item in selection.slow_ones(items):
+        item.add_marker("slow")
 
 
 def pytest_sessionfinish(session):
+    """Fail a run in CI that skipped a test."""
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
     if os.environ.get("CI") and reporter and reporter.stats.get("skipped"):
         reporter.write_line("\nIn CI, a skipped test is a failure.", red=True)
@@ -43,8 +47,15 @@ def fresh(monkeypatch):
     monkeypatch.setattr(forks, "enabled", False)
 
 
+@pytest.fixture(autouse=True)
+def _fresh_if_listed(request):
+    if selection.is_in(request.node, selection.FRESH):
+        request.getfixturevalue("fresh")
+
+
 @pytest.fixture(scope="session")
 def postgres():
+    """A throwaway server, which the tests of one process share."""
     if not postgres_folder():
         pytest.skip("PostgreSQL is not installed")
     server = Postgres().start()
@@ -53,12 +64,15 @@ def postgres():
 
 
 def make_stack(request, stack_class, folder, database):
+    """Return a stack with every provider set up against a stand-in API. Both are closed when the request ends."""
     url = request.getfixturevalue("postgres").new_database() if database == "postgresql" else None
-    request.addfinalizer((api := Api(stack_class.providers)).close)
-    sources = {
-        name: value for module in stack_class.providers for name, value in source_settings(module, api.url).items()
-    }
-    sources |= source_settings(acme, api.url, "other") if acme in stack_class.providers else {}
+    api = Api(stack_class.providers)
+    request.addfinalizer(api.close)
+    sources = {}
+    for module in stack_class.providers:
+        sources |= source_settings(module, api.url)
+    if acme in stack_class.providers:
+        sources |= source_settings(acme, api.url, "other")
     stack = stack_class(folder, url, RETRY_SCHEDULE="0.1,0.1", SWEEP_SECONDS=0.5, **sources)
     stack.api = api
     request.addfinalizer(stack.close)

@@ -120,7 +120,7 @@ def test_a_redirect_never_takes_the_credential_elsewhere(live):
 
 
 @pytest.mark.slow
-def test_many_large_replies_at_once_do_not_fill_memory(stack):
+def test_many_large_replies_at_once_do_not_fill_memory(fresh, stack):
     reply = json.dumps({"filler": "x" * 9_000_000})
     worker = stack.start_worker()
     processes = worker.family()

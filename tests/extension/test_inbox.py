@@ -150,7 +150,8 @@ def test_through_gunicorn_chunks_no_zone_and_too_much(lite):
     assert lite.count("events") == 3
 
 
-def test_many_large_bodies_at_once_do_not_fill_memory(lite):
+@pytest.mark.slow
+def test_many_large_bodies_at_once_do_not_fill_memory(fresh, lite):
     web = lite.start_web()
     body = b" " * (10 * MIB)
 
@@ -166,7 +167,7 @@ def test_many_large_bodies_at_once_do_not_fill_memory(lite):
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="only Linux passes a listener's timeout on")
-@pytest.mark.parametrize("hangs_up", [False, True])
+@pytest.mark.parametrize("hangs_up", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_a_body_that_stalls_or_breaks_off_is_asked_for_again_and_not_taken_for_a_forgery(lite, hangs_up):
     lite.start_web()
     starts = [b"Content-Length: 100\r\n\r\n{", b"Transfer-Encoding: chunked\r\n\r\n64\r\n{"]

@@ -101,6 +101,12 @@ class Valkey(Server):
         with suppress(redis.RedisError):
             return self.client.ping()
 
+    def family(self):
+        """It starts no process that lasts, and looking for descendants means reading every process's parent."""
+        if self.process and self.process.poll() is None:
+            return [psutil.Process(self.process.pid)]
+        return []
+
 
 def postgres_folder():
     """Where the server's programs are, or None. Debian keeps them off the PATH."""

@@ -16,7 +16,7 @@ from tests.support.providers import MADE_UP
 from tests.support.servers import Server, Valkey, free_port, wait_for, wait_for_zero
 from webhook_receiver import Provider, sandbox
 from webhook_receiver.lib import http, times
-from webhook_receiver.store import database, events, rates
+from webhook_receiver.store import database, events, intake, rates
 
 ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
@@ -72,7 +72,11 @@ class Stack:
             self.make_tables()
         # The processes run here, out of reach of a developer's own .env.
         (self.folder / "wsgi.py").write_text(f"from {self.package} import create_app\napp = create_app()\n")
-        (self.folder / "gunicorn.conf.py").write_text(f"from {self.package}.gunicorn_settings import *\n")
+        (self.folder / "gunicorn.conf.py").write_text(
+            f"from {self.package}.gunicorn_settings import *\n"
+            "from webhook_receiver.store import intake\n"
+            f"intake.PATIENCE = {intake.PATIENCE}\n"  # as in this process, where conftest.py raises it
+        )
 
     def start_redis(self):
         return Valkey().start()
@@ -151,8 +155,13 @@ class Stack:
     def listening(self, worker):
         """Those of its processes that RQ knows of."""
         assert worker.process.poll() is None, self.log
-        known = {key.decode().rpartition("-")[2] for key in self.valkey.client.smembers("rq:workers")}
-        return [process for process in worker.family() if str(process.pid) in known]
+        endings = [key.rpartition(b"-")[2] for key in self.valkey.client.smembers("rq:workers")]
+        found = []
+        for pid in sorted(int(ending) for ending in endings if ending.isdigit()):
+            with suppress(ProcessLookupError, psutil.NoSuchProcess):
+                if os.getsid(pid) == worker.process.pid:  # far cheaper than worker.family(), and this is polled
+                    found.append(psutil.Process(pid))
+        return found
 
     def start_web(self, **env):
         web = self.spawn(self.command("web"), **env)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import pytest
 
 import webhook_receiver
+from tests.support import selection
 from tests.support.stack import ROOT
 
 EXTENSION = ROOT / "webhook_receiver"
@@ -156,6 +157,13 @@ def test_the_app_uses_only_public_names():
 )
 def test_each_way_past_the_public_names_would_be_seen(code):
     assert [name for name in names_used(code, "app.sample") if not is_allowed_in_the_app(name)]
+
+
+def test_each_test_that_the_selection_names_exists():
+    for entry in selection.SLOW | selection.ON_BOTH_DATABASES | selection.FRESH:
+        file, _, name = entry.partition("[")[0].partition("::")
+        code = (ROOT / "tests" / file).read_text()
+        assert not name or f"def {name}(" in code, entry
 
 
 def test_the_extension_builds_alone_with_its_types_and_pages(tmp_path):

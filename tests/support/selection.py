@@ -1,0 +1,92 @@
+"""Which tests `make test` leaves to `make test-all`, besides those that are marked `slow` where they stand.
+
+Each entry is a path under tests/: a file, or a file and a test's name, with or without its parameters.
+"""
+
+# Tests of volume, long waits, and further runs of `receiver up` and of the browser.
+SLOW = {
+    "extension/test_dashboard.py::test_metrics_add_up_across_processes",
+    "extension/test_erasure.py::test_an_erasure_of_more_resources_than_one_statement_can_name",
+    "extension/test_queues.py::test_an_idle_worker_sends_redis_few_commands",
+    "extension/test_queues.py::test_each_source_has_a_capped_queue_of_event_ids_and_rq_info_shows_it",
+    "extension/test_queues.py::test_fifty_busy_sources_take_few_threads_and_few_keys",
+    "extension/test_random.py",
+    "extension/test_replay.py::test_a_large_replay_goes_oldest_first",
+    "extension/test_rules.py::test_a_claim_from_before_an_outage_does_not_get_a_later_handler_killed",
+    "extension/test_rules.py::test_a_job_whose_replies_are_many_small_objects_does_not_fill_memory",
+    "extension/test_rules.py::test_six_processes_fit_a_small_dynos_threads",
+    "extension/test_worker_faults.py::test_a_poison_event_fails_alone[sqlite-hang, deaf to signals-died]",
+    "system/test_browser.py::test_diagnose_a_refusal_and_recover_it",
+    "system/test_browser.py::test_the_demo_teaches_and_sends_the_type_that_is_chosen",
+    "system/test_browser.py::test_the_live_refresh_keeps_scroll_positions_and_focus",
+    "system/test_forking.py",
+    "system/test_running.py::test_a_wheel_installed_elsewhere_runs",
+    "system/test_running.py::test_ctrl_c_during_the_tests_leaves_nothing_running",
+    "system/test_running.py::test_reload_picks_up_a_changed_handler_and_outlives_a_slip",
+    "system/test_running.py::test_the_demo_alone_listens_beyond_loopback_and_only_on_a_dyno",
+    "system/test_running.py::test_the_procfile_fits_the_smallest_plans",
+    "system/test_running.py::test_up_prefers_an_installed_server_that_rq_can_use",
+    "system/test_running.py::test_up_with_a_dotenv_and_handlers_of_ones_own",
+}
+
+# Of a test that runs on both databases, `make test` takes SQLite alone. It takes both of these, where the
+# SQL, the locks or the types differ. A test that runs only on PostgreSQL needs no entry.
+ON_BOTH_DATABASES = {
+    "extension/test_bulk.py",
+    "extension/test_erasure.py::test_containing_finds_text_wherever_and_however_it_is_spelt",
+    "extension/test_erasure.py::test_erase_shows_asks_and_takes_all_that_is_theirs_and_nothing_else",
+    "extension/test_fetching.py::test_an_older_copy_never_replaces_a_newer",
+    "extension/test_fetching.py::test_of_two_racing_fetches_the_one_that_began_last_stays",
+    "extension/test_handling.py::test_a_failure_rolls_back_that_event_alone",
+    "extension/test_handling.py::test_text_that_databases_refuse_is_kept_exactly_and_can_be_shown",
+    "extension/test_host.py::test_a_handler_commits_once_through_the_hosts_session_and_its_queue_is_left_alone",
+    "extension/test_inbox.py::test_a_batch_sets_bad_items_aside_and_takes_the_rest",
+    "extension/test_inbox.py::test_duplicates_are_decided_by_the_exact_key_at_one_source",
+    "extension/test_inbox.py::test_refusals_that_share_a_commit_share_one_insert",
+    "extension/test_inbox.py::test_twenty_identical_posts_over_two_processes_take_effect_once",
+    "extension/test_outages.py::test_a_failed_commit_is_a_503_with_no_job",
+    "extension/test_outages.py::test_every_commit_is_synced",
+    "extension/test_retention.py",
+    "extension/test_rules.py::test_while_an_api_answers_429_only_the_first_of_a_subject_is_touched",
+    "extension/test_transactions.py::test_ending_the_transaction_is_refused_with_the_reason",
+    "extension/test_worker_faults.py::test_a_later_event_never_overtakes_an_earlier_one_about_the_same_subject",
+    "extension/test_worker_faults.py::test_a_worker_stopped_past_its_lease_cannot_commit",
+    "extension/test_worker_faults.py::test_killed_in_the_middle_of_a_handler_and_of_a_fetch",
+    "system/test_migrations.py::test_a_migration_that_fails_changes_nothing",
+    "system/test_migrations.py::test_the_migrations_match_the_models",
+}
+
+# These measure whole processes, or show the product starting from nothing, so they get the `fresh` fixture.
+FRESH = {
+    "extension/test_rules.py::test_a_job_whose_replies_are_many_small_objects_does_not_fill_memory",
+    "system/test_forking.py",
+    "system/test_running.py::test_the_procfile_fits_the_smallest_plans",
+    "system/test_running.py::test_up_with_a_dotenv_and_handlers_of_ones_own",
+}
+
+
+def is_in(item, entries):
+    """Say whether any of the entries names this test."""
+    case = item.nodeid.removeprefix("tests/")
+    test = case.partition("[")[0]
+    file = case.partition("::")[0]
+    return not entries.isdisjoint({case, test, file})
+
+
+def slow_ones(items):
+    """Yield each of the collected tests that `make test` leaves out."""
+    on_sqlite = {_without_parameters(item) for item in items if _database(item) == "sqlite"}
+    for item in items:
+        is_second = _database(item) == "postgresql" and _without_parameters(item) in on_sqlite
+        if is_in(item, SLOW) or (is_second and not is_in(item, ON_BOTH_DATABASES)):
+            yield item
+
+
+def _database(item):
+    """Return the database that the test's `stack` or `live` fixture is on, or None."""
+    parameters = item.callspec.params if hasattr(item, "callspec") else {}
+    return parameters.get("stack") or parameters.get("_running")
+
+
+def _without_parameters(item):
+    return item.nodeid.partition("[")[0]
