@@ -9,6 +9,7 @@ import importlib
 import json
 import os
 import runpy
+import secrets
 import socket
 import sys
 import time
@@ -65,12 +66,23 @@ def exit_code(pid):
     return os.waitstatus_to_exitcode(status) if ended else None
 
 
+def take_a_name():
+    """Give this start a name of its own, or all the workers of a test would be counted as one.
+
+    This relies on _THIS_START being the only value that the extension draws on import.
+    """
+    database = sys.modules["webhook_receiver.store.database"]
+    host = database._THIS_START.rpartition("-")[0]
+    database._THIS_START = f"{host}-{secrets.token_hex(4)}"
+
+
 def become(arguments, env, cwd):
     """Do what `python *arguments` would do with that environment, in that folder."""
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(env)
     time.tzset()
+    take_a_name()
 
     is_module = arguments[0] == "-m"
     first = os.getcwd() if is_module else os.path.dirname(arguments[0])

@@ -46,7 +46,7 @@ ON_BOTH_DATABASES = {
     "extension/test_inbox.py::test_twenty_identical_posts_over_two_processes_take_effect_once",
     "extension/test_outages.py::test_a_failed_commit_is_a_503_with_no_job",
     "extension/test_outages.py::test_every_commit_is_synced",
-    "extension/test_retention.py",
+    "extension/test_retention.py::test_old_finished_things_go_by_themselves_and_unfinished_ones_stay",
     "extension/test_rules.py::test_while_an_api_answers_429_only_the_first_of_a_subject_is_touched",
     "extension/test_transactions.py::test_ending_the_transaction_is_refused_with_the_reason",
     "extension/test_worker_faults.py::test_a_later_event_never_overtakes_an_earlier_one_about_the_same_subject",
