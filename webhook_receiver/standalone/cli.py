@@ -14,10 +14,13 @@ from webhook_receiver.standalone import db, up
 
 
 def command(create_app: Callable[[], Flask], providers: Iterable[ModuleType]) -> click.Group:
-    """`receiver up` also needs the app's package to have a __main__.py that runs this, and a gunicorn_settings.py."""
+    """Return the `receiver` command, with the commands of these providers.
+
+    `receiver up` also needs the app's package to have a __main__.py that runs this, and a gunicorn_settings.py.
+    """
 
     @click.group(commands=[up.up, *cli.commands(providers), db.group, routes_command, shell_command])
-    @click.option("--demo", is_flag=True, help="Use the demo: sandbox providers, and data of its own.")
+    @click.option("--demo", is_flag=True, help="Use the demo: stand-in providers, and data of its own.")
     @click.pass_context
     def receiver(context: click.Context, demo: bool) -> None:
         """Receive, verify, store, fetch and handle webhooks.
@@ -25,13 +28,13 @@ def command(create_app: Callable[[], Flask], providers: Iterable[ModuleType]) ->
         To see it work: receiver --demo up
         """
         if demo:
-            os.environ["RECEIVER_DEMO"] = "1"  # the processes that we start inherit it
+            os.environ["RECEIVER_DEMO"] = "1"  # The processes that `up` starts inherit it.
         context.obj = ScriptInfo(create_app=create_app, set_debug_flag=False)
 
     return receiver
 
 
 def add_commands(app: Flask) -> None:
-    """Put the same commands directly under `flask`."""
-    for each in (up.up, *cli.commands(app.extensions[KEY].modules.values())):
+    """Put the same commands directly under `flask`. Call it after Migrate(app), whose `db` commands it replaces."""
+    for each in (up.up, db.group, *cli.commands(app.extensions[KEY].modules.values())):
         app.cli.add_command(each)
