@@ -14,24 +14,25 @@ from werkzeug.middleware.proxy_fix import ProxyFix
 from app import compat, providers
 from app.models import db
 from webhook_receiver import Env, Receiver, SettingError, dashboard, healthz, standalone
-from webhook_receiver.lib import logs, secrecy
+from webhook_receiver.lib import env, logs, secrecy
 
 __all__ = ["create_app", "db"]
 
 DEFAULT_HANDLERS = "app.sample"
 
 
-@secrecy.sealed()  # so that an error here does not take the environment to a tracker
+@secrecy.sealed()  # An error here must not take the environment to an error tracker.
 def create_app(environ: Mapping[str, str] | None = None) -> Flask:
     """Build the app from the process's environment and ./.env, or from `environ` alone."""
     if environ is None:
         standalone.load_dotenv()
-        environ = dict(os.environ)
+        environ = os.environ
+    environ = env.with_prefixed(environ)
     logs.configure()
     enabled = providers.load()
     modules = _import_handlers(Env(environ).text("HANDLERS", DEFAULT_HANDLERS))
     if Env(environ).flag("RECEIVER_DEMO"):
-        from webhook_receiver import demo  # only here, so that production never imports the sandbox
+        from webhook_receiver import demo  # It is imported here, so that production never loads the stand-ins.
 
         environ = demo.environment(environ, enabled)
         modules.append(demo)
@@ -56,6 +57,7 @@ def create_app(environ: Mapping[str, str] | None = None) -> Flask:
 
 
 def _import_handlers(names: str) -> list[ModuleType]:
+    """Import each module that HANDLERS names, which registers its handlers. They may be in the current folder."""
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     modules = []

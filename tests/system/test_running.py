@@ -16,6 +16,7 @@ from contextlib import suppress
 from functools import partial
 from importlib import metadata
 
+import flask_migrate.cli
 import psutil
 import pytest
 import urllib3
@@ -61,7 +62,8 @@ def check_story(output):
 
 def test_the_demo_plays_its_story_and_touches_nothing_real(tmp_path, request):
     real = f"{ENABLED[0].upper()}__REAL__SECRET=real\nDATABASE_URL=postgres://127.0.0.1:9/real\nREDIS_URL=redis://127.0.0.1:9\n"
-    (tmp_path / ".env").write_text(real)
+    real += "RECEIVER_DATABASE_URL=postgres://127.0.0.1:9/real\nRECEIVER_REDIS_URL=redis://127.0.0.1:9\n"
+    (tmp_path / ".env").write_text(real + "RECEIVER_INSTANCE_PATH=instance\n")
     up = started(request, tmp_path, "--demo")
     check_story(up.output)
     assert "/real" not in up.output and os.listdir(tmp_path / "instance") == ["demo"]
@@ -316,14 +318,35 @@ def test_app_json_runs_both_processes_with_both_stores():
     assert [addon.partition(":")[0] for addon in manifest["addons"]] == ["heroku-postgresql", "heroku-redis"]
 
 
-@pytest.mark.parametrize("command", [["receiver", "worker"], ["gunicorn", "-c", ROOT / "gunicorn.conf.py", "wsgi:app"]])
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["receiver", "worker"],
+        ["receiver", "up"],
+        ["flask", "--app", "wsgi", "check"],
+        ["gunicorn", "-c", ROOT / "gunicorn.conf.py", "wsgi:app"],
+    ],
+)
 def test_start_up_stops_with_one_line(tmp_path, command):
     (tmp_path / ".env").write_text("LEASE_SECONDS=soon\r\n", "utf-16")
-    env = {**BARE_ENVIRONMENT, "PYTHONPATH": str(ROOT)}
+    env = {**BARE_ENVIRONMENT, "PYTHONPATH": str(ROOT), "FLASK_SKIP_DOTENV": "1"}  # Flask reads only UTF-8.
     result = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=60)
     assert (
         result.returncode == 1 and result.stderr.startswith("Error: LEASE_SECONDS ") and result.stderr.count("\n") == 1
     )
+
+
+@pytest.mark.parametrize("kind", [Exception, SystemExit])
+def test_a_wrong_setting_is_caught_as_either_kind(tmp_path, kind):
+    with pytest.raises(kind, match="LEASE_SECONDS"):
+        create_app({"INSTANCE_PATH": str(tmp_path), "RECEIVER_LEASE_SECONDS": "soon", "HANDLERS": ""})
+
+
+def test_flask_migrates_own_commands_are_left_as_they_are(tmp_path):
+    app = create_app({"INSTANCE_PATH": str(tmp_path), "HANDLERS": ""})
+    for name in ("migrate", "revision"):
+        assert flask_migrate.cli.db.commands[name].callback.__module__ == "flask_migrate.cli"
+        assert app.cli.commands["db"].commands[name].callback.__module__ == "webhook_receiver.standalone.db"
 
 
 @pytest.mark.parametrize("value", ["no.such.module", "app/sample"])

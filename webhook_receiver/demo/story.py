@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from webhook_receiver import sandbox
@@ -14,79 +14,137 @@ from webhook_receiver.lib.text import as_text, clip
 from webhook_receiver.provider import provider_of
 from webhook_receiver.sandbox import sender
 from webhook_receiver.store import events
+from webhook_receiver.tables import Row
 
-PREFETCH_SECONDS = 0.5  # for it to store what no handler needed; a line names only what it has by then
+PREFETCH_SECONDS = 0.5  # The story waits this long for the worker to store what no handler needed.
+PATIENCE = 20  # seconds, for a step's events to end
 
 
 def play() -> Iterator[str]:
-    """One line for each step, written from what really happened."""
-    sources = [source for source in settings().sources.values() if sender.can_sign(provider_of(source), source)]
-    since = times.now()
-    first = list(map(_webhook, sources))
-    answers = list(map(_post, first))
-    _settled(events.Filter(since=since))
-    time.sleep(PREFETCH_SECONDS)
-    for source, answer in zip(sources, answers, strict=True):
-        yield _line("good", source, f"{answer}; {_fate(events.Filter(provider=source.provider, since=since))}")
-    for source in (source for source in settings().sources.values() if source not in sources):
-        yield _line("not sent", source, "only the provider has the key that signs its events")
+    """Yield one line for each step, written from what really happened."""
+    every_source = list(settings().sources.values())
+    sources = [source for source in every_source if sender.can_sign(provider_of(source), source)]
+    good = [_webhook(source) for source in sources]
+    yield from _good_events(good)
+    for source in every_source:
+        if source not in sources:
+            yield _line("not sent", source, "only the provider has the key that signs its events")
     if not sources:
         return
 
-    yield _line("duplicate", sources[0], f"{_post(first[0])}; no handler runs again")
-    for flaw, fit in (("stale", [source for source in sources if source.max_age]), ("forged", sources[1:] or sources)):
-        for source in fit[:1]:
-            yield _line(flaw, source, _post(_webhook(source, flaw), genuine=False))
+    yield _line("duplicate", sources[0], f"{_post(good[0])}; no handler runs again")
 
-    for source in (source for source in sources if provider_of(source).batches):
-        since, batch = times.now(), [sandbox.sample(source.provider) for _ in range(5)]
-        answer = _post(sender.prepare(source, "", provider_of(source).unparse([*batch, batch[0]])))
-        done = sum(row.state == "done" for row in _settled(events.Filter(provider=source.provider, since=since)))
-        yield _line("batch", source, f"{answer}; {done} handled")
+    with_age_limit = [source for source in sources if source.max_age]
+    if with_age_limit:
+        yield _flawed_event(with_age_limit[0], "stale")
+    another = sources[1] if len(sources) > 1 else sources[0]
+    yield _flawed_event(another, "forged")
 
-    if source_with_api := next((source for source in sources if source.can_call_api), None):
-        _settled(events.Filter())
-        since, source = times.now(), source_with_api
-        sender.make_api_fail(source, 500, calls=1)
-        answer = _post(_webhook(source))
-        yield _line("API fails", source, f"{answer}; {_fate(events.Filter(provider=source.provider, since=since))}")
+    for source in sources:
+        if provider_of(source).batches:
+            yield _batch(source)
+
+    with_api = [source for source in sources if source.can_call_api]
+    if with_api:
+        yield _api_fails_once(with_api[0])
+
+
+def _good_events(webhooks: list[sender.Webhook]) -> Iterator[str]:
+    since = times.now()
+    answers = [_post(webhook) for webhook in webhooks]
+    _settled(events.Filter(since=since))
+    time.sleep(PREFETCH_SECONDS)
+    for webhook, answer in zip(webhooks, answers, strict=True):
+        fate = _fate(events.Filter(provider=webhook.source.provider, since=since))
+        yield _line("good", webhook.source, f"{answer}; {fate}")
+
+
+def _flawed_event(source: Source, flaw: str) -> str:
+    return _line(flaw, source, _post(_webhook(source, flaw), genuine=False))
+
+
+def _batch(source: Source) -> str:
+    """Send five events in one request, the first of them twice."""
+    since = times.now()
+    batch = [sandbox.sample(source.provider) for _ in range(5)]
+    body = provider_of(source).unparse([*batch, batch[0]])
+    answer = _post(sender.prepare(source, "", body))
+    rows = _settled(events.Filter(provider=source.provider, since=since))
+    if rows and all(row.unhandled for row in rows):
+        return _line("batch", source, f"{answer}; no handler matched")
+    handled = sum(row.state == "done" for row in rows)
+    return _line("batch", source, f"{answer}; {handled} handled")
+
+
+def _api_fails_once(source: Source) -> str:
+    _settled(events.Filter())  # Otherwise an earlier event's call could get the failure.
+    since = times.now()
+    sender.make_api_fail(source, 500, calls=1)
+    answer = _post(_webhook(source))
+    fate = _fate(events.Filter(provider=source.provider, since=since))
+    return _line("API fails", source, f"{answer}; {fate}")
 
 
 def _webhook(source: Source, flaw: str | None = None) -> sender.Webhook:
-    return sender.prepare(source, sandbox.types(source.provider)[0], sender.sample(source, flaw=flaw), flaw)
+    usual_type = sandbox.types(source.provider)[0]
+    return sender.prepare(source, usual_type, sender.sample(source, flaw=flaw), flaw)
 
 
 def _post(webhook: sender.Webhook, genuine: bool = True) -> str:
+    """Send a webhook, and return the receiver's answer in a few words."""
     reply = sender.post(webhook, genuine=genuine)
-    answer: Any = json.loads(reply.body) if reply.headers.get("Content-Type") == "application/json" else None
+    answer: Any = None
+    if reply.headers.get("Content-Type") == "application/json":
+        answer = json.loads(reply.body)
     if detail := dig_text(answer, "detail"):
         return f"{reply.status} refused: {detail}"
-    if dig(answer, "accepted") is None:  # its view has an answer of its own
-        return f"{reply.status} {clip(as_text(reply.body).strip(), 40) if reply.body else ''}".strip()
+    if dig(answer, "accepted") is None:  # The provider's view has an answer of its own.
+        return f"{reply.status} {clip(as_text(reply.body).strip(), 40)}".strip()
     return f"{reply.status} " + ", ".join(f"{name} {number}" for name, number in answer.items() if number)
 
 
-def _settled(which: events.Filter) -> list[Any]:
-    deadline = time.monotonic() + 20
-    while any(row.state == "pending" for row in events.page(which, 50)) and time.monotonic() < deadline:
+def _settled(which: events.Filter) -> Sequence[Row]:
+    """Wait for these events to end, for PATIENCE seconds at most, and return them, newest first."""
+    deadline = time.monotonic() + PATIENCE
+    while True:
+        rows = events.page(which, 50)
+        if all(row.state != "pending" for row in rows) or time.monotonic() > deadline:
+            return rows
         time.sleep(0.1)
-    return list(events.page(which, 50))
 
 
 def _fate(which: events.Filter) -> str:
-    if not (rows := _settled(which)) or not (event := events.detail(rows[0].id)):
+    """Wait for the newest of these events to end, and say what became of it."""
+    rows = _settled(which)
+    event = events.detail(rows[0].id) if rows else None
+    if not event:
         return "nothing was stored"
-    statuses = [call["status"] for attempt in event["history"] if attempt["error"] for call in attempt["calls"]]
-    retried = f"API answered {statuses[-1]}, retried, " if statuses else ""
+    steps = []
+    failed_attempts = [attempt for attempt in event["history"] if attempt["error"]]
+    statuses = [call["status"] for attempt in failed_attempts for call in attempt["calls"]]
+    if statuses:
+        steps.append(f"API answered {statuses[-1]}, retried")
+    steps += _where_resources_came_from(event)
+    return f"{event['type']}: {', '.join(steps)}; {event['state']}"
+
+
+def _where_resources_came_from(event: dict[str, Any]) -> list[str]:
     given = event["history"][-1].get("given", {}) if event["history"] else {}
-    kinds = {
-        "fetched {} for the handler": [type for type, origin in given.items() if origin == "api"],
-        "took {} from the body": [type for type, origin in given.items() if origin == "body"],
-        "prefetched {} afterwards": [each.type for each in event["resources"] if each.type not in given],
-    }
-    parts = [words.format(" and ".join(types)) for words, types in kinds.items() if types]
-    parts = parts if "api" in given.values() else ["the handler needed no call", *parts]
-    return f"{event['type']}: {retried}{', '.join(parts)}; {event['state']}"
+    fetched = [type for type, origin in given.items() if origin == "api"]
+    from_body = [type for type, origin in given.items() if origin == "body"]
+    prefetched = [resource.type for resource in event["resources"] if resource.type not in given]
+    steps = []
+    if event["unhandled"]:
+        steps.append("no handler matched")
+    elif fetched:
+        steps.append(f"fetched {' and '.join(fetched)} for the handler")
+    else:
+        steps.append("the handler needed no call")
+    if from_body:
+        steps.append(f"took {' and '.join(from_body)} from the body")
+    if prefetched:
+        steps.append(f"prefetched {' and '.join(prefetched)} afterwards")
+    return steps
 
 
 def _line(step: str, source: Source, outcome: str) -> str:

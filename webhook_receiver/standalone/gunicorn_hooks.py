@@ -14,7 +14,8 @@ from webhook_receiver.store.database import checkpoint
 
 
 def when_ready(server: Any) -> None:
-    gc.freeze()  # otherwise each process stops now and then, for 0.1 s, to scan the loaded app
+    """Log the start-up warnings, and exempt the loaded app from garbage collection before the processes fork."""
+    gc.freeze()  # Otherwise each process stops now and then, for 0.1 s, to scan it.
     with server.app.wsgi().app_context():
         for warning in start_up_warnings(web_processes=server.num_workers):
             server.log.warning(warning)
@@ -27,10 +28,11 @@ def post_fork(server: Any, worker: Any) -> None:
 
 
 def post_worker_init(worker: Any) -> None:
-    """The master passes Ctrl-C on. A worker that also took it from the terminal could deadlock."""
+    """Leave Ctrl-C to the master, which passes it on. A process that also took it from the terminal could deadlock."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def on_exit(server: Any) -> None:
+    """Leave a SQLite database whole in its one file, so that it can be copied."""
     with server.app.wsgi().app_context(), suppress(SQLAlchemyError):
         checkpoint()
