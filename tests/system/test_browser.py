@@ -76,6 +76,8 @@ def test_sign_in_send_follow_and_replay_a_failure(demo, page):
     press(page, "Fail every call")
     send(page, "Send")
     expect(page.locator("#state")).to_have_text("failed")
+    expect(page.locator("#failure")).to_contain_text("answered 500")
+    expect(page.locator("#failure")).to_be_in_viewport()
     press(page, "Send", "link")
     press(page, "Work normally")
     press(page, "Events", "link")
@@ -139,12 +141,29 @@ def test_the_live_refresh_keeps_scroll_positions_and_focus(tmp_path, request, br
     assert page.evaluate(f"() => {{ {find} return [box.scrollTop, scrollY >= 500] }}") == [300, True]
 
 
+def test_what_is_typed_to_find_a_source_outlives_the_live_refresh(demo, page):
+    page.goto(demo.link)
+    page.goto(f"{demo.url}/dashboard/?find=nobody")
+    box = page.get_by_label("Find a source")
+    box.fill(ENABLED[0][:-1])
+    page.evaluate("document.getElementById('find-source').dataset.old = 1")
+    expect(box).not_to_have_attribute("data-old", "1")  # it has been refreshed
+    page.keyboard.type(ENABLED[0][-1] + "\n")
+    expect(page.locator("#sources tbody")).to_contain_text(MODULES[ENABLED[0]].provider.title)
+    expect(box).to_have_value(ENABLED[0])
+
+
 def test_diagnose_a_refusal_and_recover_it(demo, page):
     page.goto(demo.link)
     send(page, "Send forged")
     expect(page.locator("#content .notice")).to_contain_text("No secret known here")
     press(page, "Retry")
     expect(page.get_by_role("status")).to_contain_text("Still refused")
+    press(page, "Refusals", "link")
+    press(page, "Dismiss unsigned and wrongly signed…", "link")
+    page.get_by_role("button", name="Dismiss").click()
+    expect(page.get_by_role("status")).to_contain_text("Dismissed")
+    expect(page.locator("tbody")).not_to_contain_text("Bad signature")
 
     # The sender has the right secret and the receiver an old one, until it restarts.
     with (demo.folder / "instance/demo/sandbox.env").open("a") as secrets:
