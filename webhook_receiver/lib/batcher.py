@@ -1,4 +1,4 @@
-"""Many threads, one trip to the database."""
+"""Grouping work, so that many threads can share one trip to the database."""
 
 import queue
 import threading
@@ -16,17 +16,20 @@ class Batcher(Generic[Item, Result]):
     """Passes whatever was submitted during the last call of `work` to the next one, as a list.
 
     Nothing waits for a group to fill. `work` must be one transaction: if it raises, each
-    item is tried again alone, so that one item's fault fails no other.
+    item is tried again alone, so that one item's fault fails no other. It runs in a thread
+    of its own, inside `context`.
     """
 
     def __init__(self, context: AbstractContextManager[object], work: Callable[[list[Item]], list[Result]]) -> None:
-        self._context, self._work = context, work
+        self._context = context
+        self._work = work
         self._waiting: queue.SimpleQueue[tuple[Item, Future[Result]]] = queue.SimpleQueue()
         self._started = threading.Lock()
 
     def submit(self, item: Item, unless_waiting: int = 1000) -> Future[Result]:
-        """The future fails at once if that many items are waiting already."""
-        if self._started.acquire(blocking=False):  # on first use, because threads do not survive a fork
+        """Queue an item, and return its future result. That fails at once if `unless_waiting` items are queued."""
+        # The thread starts on first use, because threads do not survive a fork. Only one caller ever gets the lock.
+        if self._started.acquire(blocking=False):
             threading.Thread(target=self._run, name="batcher", daemon=True).start()
         future: Future[Result] = Future()
         if self._waiting.qsize() < unless_waiting:
@@ -50,17 +53,20 @@ class Batcher(Generic[Item, Result]):
             results = self._work([item for item, _ in group])
         except Exception:
             for item, future in group:
-                try:
-                    future.set_result(self._work([item])[0])
-                except Exception as error:
-                    future.set_exception(error)
+                self._serve_alone(item, future)
         else:
             for (_, future), result in zip(group, results, strict=True):
                 future.set_result(result)
 
+    def _serve_alone(self, item: Item, future: Future[Result]) -> None:
+        try:
+            future.set_result(self._work([item])[0])
+        except Exception as error:
+            future.set_exception(error)
+
 
 def batched(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
-    """As itertools.batched, which Python 3.11 lacks."""
+    """Yield the items in lists of `size` at most. Python 3.11 has no itertools.batched."""
     rest = iter(items)
     while some := list(islice(rest, size)):
         yield some

@@ -9,11 +9,14 @@ from weakref import WeakKeyDictionary
 
 import sqlalchemy as sa
 
+# A database refuses NUL and lone surrogates. The backslash is escaped too, so that every escape can be undone.
 _REFUSED = re.compile("[\\\\\x00\ud800-\udfff]")
 _ESCAPED = re.compile(r"\\(x[0-9a-f]{2}|u[0-9a-f]{4}|U[0-9a-f]{8})")
-CODECS: WeakKeyDictionary[sa.Dialect, str | None] = WeakKeyDictionary()  # of databases that cannot hold all of Unicode
+CODECS: WeakKeyDictionary[sa.Dialect, str | None] = WeakKeyDictionary()
+"""The encoding of each database that cannot hold all of Unicode."""
 
-BigId = sa.BigInteger().with_variant(sa.Integer, "sqlite")  # SQLite numbers only INTEGER keys
+BigId = sa.BigInteger().with_variant(sa.Integer, "sqlite")
+"""A 64-bit primary key. It is INTEGER on SQLite, which numbers no other kind of key by itself."""
 
 
 class AnyText(sa.TypeDecorator[str]):
@@ -23,42 +26,59 @@ class AnyText(sa.TypeDecorator[str]):
     cache_ok = True
 
     def process_bind_param(self, value: str | None, dialect: sa.Dialect) -> str | None:
-        value = value and _REFUSED.sub(lambda match: f"\\u{ord(match[0]):04x}", value)
-        if value and not value.isascii() and (codec := CODECS.get(dialect)):
+        """Escape what the database cannot hold."""
+        if not value:
+            return value
+        value = _REFUSED.sub(lambda match: f"\\u{ord(match[0]):04x}", value)
+        if not value.isascii() and (codec := CODECS.get(dialect)):
             return value.encode(codec, "backslashreplace").decode(codec)
         return value
 
     def process_result_value(self, value: str | None, dialect: sa.Dialect) -> str | None:
-        return value and _ESCAPED.sub(lambda match: chr(int(match[1][1:], 16)), value)
+        """Undo the escapes."""
+        if not value:
+            return value
+        return _ESCAPED.sub(lambda match: chr(int(match[1][1:], 16)), value)
 
 
 class AnyJson(sa.TypeDecorator[Any]):
-    """JSON as ASCII text. PostgreSQL's jsonb refuses the same characters."""
+    """Any JSON value, stored as ASCII text. PostgreSQL's jsonb would refuse NUL and half an emoji."""
 
     impl = sa.Text
     cache_ok = True
 
     def process_bind_param(self, value: Any, dialect: sa.Dialect) -> str | None:
-        if isinstance(value, bytes):  # it is JSON already
+        """Write a value as JSON, or None as NULL. Bytes are taken to be JSON already."""
+        if isinstance(value, bytes):
             return value.decode()
         return None if value is None else json.dumps(value)
 
     def process_result_value(self, value: str | None, dialect: sa.Dialect) -> Any:
+        """Parse the stored JSON."""
         return None if value is None else json.loads(value)
 
 
 class UtcTime(sa.TypeDecorator[datetime]):
-    """SQLite forgets the zone, and PostgreSQL answers in the session's."""
+    """A time that is read back in UTC. Left alone, SQLite forgets the zone, and PostgreSQL uses the session's."""
 
     impl = sa.DateTime(timezone=True)
     cache_ok = True
 
     def bind_processor(self, dialect: sa.Dialect) -> Any:
-        # SQLite's formatting is slow, and the events of a batch all have the same times.
-        return functools.lru_cache(4)(super().bind_processor(dialect) or (lambda value: value))
+        """Remember the last few conversions. SQLite's is slow, and the events of a batch all have the same times."""
+        convert = super().bind_processor(dialect)
+        if convert is None:
+            return None
+        return functools.lru_cache(4)(convert)
 
     def process_bind_param(self, value: datetime | None, dialect: sa.Dialect) -> datetime | None:
-        return value and value.astimezone(UTC)
+        """Convert to UTC, since SQLite stores no zone."""
+        return None if value is None else value.astimezone(UTC)
 
     def process_result_value(self, value: datetime | None, dialect: sa.Dialect) -> datetime | None:
-        return value and (value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC))
+        """Return the stored time in UTC."""
+        if value is None:
+            return None
+        if value.tzinfo is None:
+            return value.replace(tzinfo=UTC)
+        return value.astimezone(UTC)

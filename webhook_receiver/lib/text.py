@@ -12,17 +12,17 @@ def decode(raw: bytes) -> str:
 
 
 def as_text(raw: bytes) -> str:
-    """For showing bytes that may not be text at all."""
+    """Decode bytes for display. Any that are not text are shown as escapes."""
     return raw.decode(json.detect_encoding(raw), "backslashreplace")
 
 
 def encode(text: str) -> bytes:
-    """UTF-8 that lets half a surrogate pair through, as in an SMS cut in the middle of an emoji."""
+    """Encode as UTF-8, letting half a surrogate pair through, as in an SMS cut in the middle of an emoji."""
     return text.encode("utf-8", "surrogatepass")
 
 
 def digest(*parts: str | bytes) -> str:
-    """A hash of several values. Each is prefixed with its length, so they cannot run together."""
+    """Hash several values. Each is prefixed with its length, so they cannot run together."""
     hash = hashlib.sha256()
     for part in parts:
         raw = encode(part) if isinstance(part, str) else part
@@ -32,12 +32,17 @@ def digest(*parts: str | bytes) -> str:
 
 
 def short(text: str) -> str:
-    """The text itself, or a unique stand-in where it is too long for a database index."""
-    return text if len(text) <= 120 else f"{text[:56]}…{digest(text)}"
+    """Return the text, or its beginning and its hash where it is too long for a database index."""
+    if len(text) <= 120:
+        return text
+    return f"{text[:56]}…{digest(text)}"
 
 
 def clip(text: str, length: int) -> str:
-    return text if len(text) <= length else text[: length - 1] + "…"
+    """Cut text to `length` characters at most, ending in an ellipsis if any were cut."""
+    if len(text) <= length:
+        return text
+    return text[: length - 1] + "…"
 
 
 def printable(text: str, keep: str = "") -> str:
@@ -48,13 +53,19 @@ def printable(text: str, keep: str = "") -> str:
 
 
 def path_segment(text: str) -> str:
-    return text.replace(".", "%2E") if text in (".", "..") else quote(encode(text), safe="")
+    """Quote text as one segment of a URL's path, so that it cannot lead to another path."""
+    if text in (".", ".."):
+        return text.replace(".", "%2E")
+    return quote(encode(text), safe="")
 
 
 def words(name: str) -> list[str]:
-    """`orders/create`, `customer_deleted` and `chatMessage.sent`, as lower-case words."""
+    """Split a name such as `orders/create`, `customer_deleted` or `chatMessage.sent` into lower-case words."""
     return [word.lower() for word in re.findall(r"[A-Z]?[a-z0-9]+|[A-Z]+(?![a-z])", name)]
 
 
 def plural(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    """Return a number with its noun, as in "1 event" and "2,000 events"."""
+    if number == 1:
+        return f"{number} {noun}"
+    return f"{number:,} {noun}s"
