@@ -1,4 +1,7 @@
+"""`receiver send`: post a signed event to a receiver, as its provider would."""
+
 import shlex
+from collections.abc import Iterable
 from typing import IO
 
 import click
@@ -44,45 +47,62 @@ def send(
 
     TYPE picks the sample. Where the type travels in a header, it also names your own body's.
     """
-    from webhook_receiver import sandbox  # only here, so that production never imports it
+    # These are imported here, so that production never loads the stand-ins.
+    from webhook_receiver import sandbox
     from webhook_receiver.sandbox import sender
 
+    types = sandbox.types(provider)
     if list_types:
-        say("\n".join(sandbox.types(provider)))
+        say("\n".join(types))
         return
-    type = type or sandbox.types(provider)[0]
-    if not type.isprintable() or not (file or type in sandbox.types(provider)):
-        raise click.UsageError(f"There is no sample of that type. Try one of: {', '.join(sandbox.types(provider))}")
+    type = type or types[0]
+    if not type.isprintable() or not (file or type in types):
+        raise click.UsageError(f"There is no sample of that type. Try one of: {', '.join(types)}")
     if (file and (count > 1 or batch)) or (stale and tamper):
         raise click.UsageError("--file cannot go with --count or --batch, nor --stale with --tamper.")
     if batch and not providers()[provider].batches:
         raise click.UsageError(f"{providers()[provider].title} does not send batches.")
 
-    source, flaw = common.find_source(provider, name), "stale" if stale else "tampered" if tamper else None
-    url = url and common.hook_url(url, source, "--url")
-    samples = (sender.sample(source, type, flaw, count if batch else 0) for _ in range(1 if batch else count))
+    source = common.find_source(provider, name)
+    if url:
+        url = common.hook_url(url, source, "--url")
+    flaw = None
+    if stale:
+        flaw = "stale"
+    elif tamper:
+        flaw = "tampered"
+    bodies: Iterable[bytes]
+    if file:
+        bodies = [_read(file)]
+    elif batch:
+        bodies = [sender.sample(source, type, flaw, batch=count)]
+    else:
+        bodies = (sender.sample(source, type, flaw) for _ in range(count))
+
+    copies = 2 if repeat else 1
     refused = False
-    for body in [_read(file)] if file else samples:
-        try:
+    try:
+        for body in bodies:
             webhook = sender.prepare(source, type, body, flaw, restamp=bool(file) and not keep_time, url=url)
-            for _ in range(2 if repeat else 1):
+            for _ in range(copies):
                 if curl:
                     click.echo(_as_curl(webhook.url, webhook.headers, webhook.body))
                     continue
                 reply = sender.post(webhook, genuine=not flaw)
                 say(f"{reply.status} {common.one_line(as_text(reply.body).strip(), 500)}")
-                refused |= not 200 <= reply.status < 300
-        except ValueError as error:
-            raise click.UsageError(str(error)) from None
-        except http.NoReply as error:
-            where = "--url" if url else f"{sender.receiver_url()}. Start the receiver, or give --url."
-            raise click.ClickException(f"No answer ({error}) from {where}") from None
+                if not 200 <= reply.status < 300:
+                    refused = True
+    except ValueError as error:
+        raise click.UsageError(str(error)) from None
+    except http.NoReply as error:
+        where = "--url" if url else f"{sender.receiver_url()}. Start the receiver, or give --url."
+        raise click.ClickException(f"No answer ({error}) from {where}") from None
     if refused:
         raise SystemExit(1)
 
 
 def _read(file: IO[bytes]) -> bytes:
-    """The file as UTF-8, which is what providers send."""
+    """Return the file's text in UTF-8, which is what providers send."""
     try:
         return encode(decode(file.read()))
     except UnicodeDecodeError as error:
@@ -90,10 +110,19 @@ def _read(file: IO[bytes]) -> bytes:
 
 
 def _as_curl(url: str, headers: dict[str, str], body: bytes) -> str:
+    """Return a shell command that posts exactly these bytes."""
     options = [word for name, value in headers.items() for word in ("-H", f"{name}: {value}")]
     command = shlex.join(["curl", "-sS", "--globoff", *options, "--url", url])
-    if (text := as_text(body)).isprintable() and encode(text) == body:
+    text = as_text(body)
+    if text.isprintable() and encode(text) == body:
         return f"{command} --data-raw {shlex.quote(text)}"
     # Line ends and control characters would not survive a terminal and a paste.
-    escaped = "".join(chr(b) if 32 <= b < 127 and b != ord("\\") else f"\\0{b:03o}" for b in body)
+    escaped = "".join(map(_for_printf, body))
     return f"printf %b {shlex.quote(escaped)} | {command} --data-binary @-"
+
+
+def _for_printf(byte: int) -> str:
+    """Write one byte for `printf %b`: as itself if it is plain ASCII, or else in octal."""
+    if 32 <= byte < 127 and byte != ord("\\"):
+        return chr(byte)
+    return f"\\0{byte:03o}"

@@ -21,7 +21,8 @@ from webhook_receiver.values import Delivery
 
 bp = Blueprint("demo", __name__, template_folder="templates")
 guide = Blueprint("guide", __name__, template_folder="templates")
-EXAMPLE_SECRET = "aMadeUpSecretForExamples"  # it is base64 too
+EXAMPLE_SECRET = "aMadeUpSecretForExamples"  # It is valid base64 too, for providers that decode their secrets.
+# Each choice's label, the status that the stand-in then answers, and for how many calls.
 FAULTS = {
     "once": ("Fail the next call", 500, 1),
     "always": ("Fail every call", 500, 10**9),
@@ -31,20 +32,25 @@ FAULTS = {
 
 
 def init_app(app: Flask) -> None:
+    """Add both pages to the dashboard."""
     dashboard.add_page(app, guide, "How it works", "guide.cards")
     dashboard.add_page(app, bp, "Send", "demo.form")
 
 
 @guide.get("/how-it-works")
 def cards() -> ResponseReturnValue:
+    """Show a card for each source, on how its provider signs and what it sends."""
     return dashboard.page("guide.html", cards=list(map(_card, settings().sources.values())))
 
 
 @bp.get("/demo")
 def form() -> ResponseReturnValue:
+    """Show the form, with a sample of the chosen type to edit and send."""
     source = _source()
     types = sandbox.types(source.provider)
-    type = request.args["type"] if request.args.get("type") in types else types[0]
+    type = request.args.get("type", "")
+    if type not in types:
+        type = types[0]
     body = as_text(sender.sample(source, type))
     if "json" in provider_of(source).content_type:
         body = json.dumps(json.loads(body), indent=2)
@@ -54,7 +60,10 @@ def form() -> ResponseReturnValue:
 
 @bp.post("/demo/send")
 def send() -> ResponseReturnValue:
-    source, how, type = _source(), request.form["how"], request.form["type"]
+    """Send the form's event in the chosen way, and go to the event or the refusal that it became."""
+    source = _source()
+    how = request.form["how"]
+    type = request.form["type"]
     if type not in sandbox.types(source.provider):
         abort(400, "That is not one of this provider's event types.")
     if how == "load":
@@ -66,27 +75,43 @@ def send() -> ResponseReturnValue:
         flash(str(error), "warning")
         return redirect(url_for(".form", provider=source.provider, type=type))
     if webhook.restamped:
-        flash(f"The time in the body was rewritten to {'long ago' if flaw == 'stale' else 'now'} before signing.", "ok")
-    for _ in range(2 if how == "duplicate" else 1):
-        reply = sender.post(webhook, genuine=not flaw)
-        answer = f"The receiver answered {reply.status} {reply.body.decode(errors='replace').strip()}"
-        flash(answer[:400], "ok" if reply.status < 300 else "warning")
-    headers = {name.lower(): value for name, value in webhook.headers.items()}
-    delivery = Delivery(source, webhook.body, headers, times.now(), webhook.url)
-    for event, _bytes in inbox.judge(provider_of(source), delivery).events:
-        for row in events.page(events.Filter(provider=source.provider, find=event.key), 1):
-            return redirect(url_for("dashboard.events.show", id=row.id))
-    refused = refusals.recent(1)
-    return redirect(url_for("dashboard.refusals.show", id=refused[0].id) if refused else url_for(".form"))
+        when = "long ago" if flaw == "stale" else "now"
+        flash(f"The time in the body was rewritten to {when} before signing.", "ok")
+    _post(webhook, genuine=not flaw)
+    if how == "duplicate":
+        _post(webhook, genuine=True)
+    return redirect(_page_of(webhook))
 
 
 @bp.post("/demo/fault")
 def fault() -> ResponseReturnValue:
+    """Tell a stand-in to fail in the chosen way, or to work again."""
     source = _source()
     label, status, calls = FAULTS.get(request.form["fault"]) or abort(400)
     sender.make_api_fail(source, status, calls)
-    flash(f"{provider_of(source).title}'s sandbox API will {label.lower()}.", "ok")
+    flash(f"{provider_of(source).title}'s stand-in API will {label.lower()}.", "ok")
     return redirect(url_for(".form", provider=source.provider, type=request.form.get("type")))
+
+
+def _post(webhook: sender.Webhook, genuine: bool) -> None:
+    reply = sender.post(webhook, genuine=genuine)
+    answer = f"The receiver answered {reply.status} {reply.body.decode(errors='replace').strip()}"
+    flash(answer[:400], "ok" if reply.status < 300 else "warning")
+
+
+def _page_of(webhook: sender.Webhook) -> str:
+    """Return the URL of the first event that a webhook stored, or else that of the newest refusal."""
+    source = webhook.source
+    headers = {name.lower(): value for name, value in webhook.headers.items()}
+    delivery = Delivery(source, webhook.body, headers, times.now(), webhook.url)
+    for event, _bytes in inbox.judge(provider_of(source), delivery).events:
+        stored = events.page(events.Filter(provider=source.provider, find=event.key), 1)
+        if stored:
+            return url_for("dashboard.events.show", id=stored[0].id)
+    refused = refusals.recent(1)
+    if refused:
+        return url_for("dashboard.refusals.show", id=refused[0].id)
+    return url_for(".form")
 
 
 def _source() -> Source:
@@ -94,36 +119,52 @@ def _source() -> Source:
 
 
 def _body(source: Source, type: str, flaw: str | None) -> bytes:
-    """The chosen type counts even if the body on show was loaded for another."""
-    text, loaded = request.form["body"], request.form.get("loaded", type)
+    """Return the body to send. It has the chosen type, even if the form's text was loaded for another."""
+    text = request.form["body"]
+    loaded = request.form.get("loaded", type)
     untouched = digest(text.replace("\r\n", "\n")) == request.form.get("shown")
-    if untouched and (loaded != type or not sandbox.stand_in(source.provider)):  # the latter cannot be restamped
+    can_restamp = sandbox.stand_in(source.provider) is not None
+    if untouched and (loaded != type or not can_restamp):
         return sender.sample(source, type, flaw)
     return encode(text.replace(json.dumps(loaded), json.dumps(type)))
 
 
 def _card(source: Source) -> dict[str, object]:
-    """Made from the provider's own attributes, so that a fork's provider gets one too."""
+    """Describe a source from its provider's own attributes, so that a fork's provider gets a card too."""
     provider = provider_of(source)
-    own_check, own_parts = (getattr(type(provider), n) is not getattr(Provider, n) for n in ("verify", "signed_parts"))
-    usual = "A check of its own" if own_check else f"HMAC-{provider.hash.upper()}, in {provider.encoding}"
+    can_sign = sender.can_sign(provider, source)
+    scheme = "A check of its own"
+    example = None
+    if not _overrides(provider, "verify"):
+        scheme = f"HMAC-{provider.hash.upper()}, in {provider.encoding}"
+        if can_sign:
+            example = _worked_example(provider, source)
+    signed = "the raw body"
+    if _overrides(provider, "signed_parts"):
+        signed = "the bytes that an event's page shows"
     return {
         "provider": provider,
         "source": source,
         "header": provider.header_names(source)[0],
-        "scheme": provider.scheme or usual,
-        "signed": provider.signed or ("the bytes that an event's page shows" if own_parts else "the raw body"),
+        "scheme": provider.scheme or scheme,
+        "signed": provider.signed or signed,
         "limit": source.max_age and times.span(source.max_age),
-        "can_sign": (can_sign := sender.can_sign(provider, source)),
-        "example": _worked_example(provider, source) if can_sign and not own_check else None,
+        "can_sign": can_sign,
+        "example": example,
     }
 
 
+def _overrides(provider: Provider, method: str) -> bool:
+    return getattr(type(provider), method) is not getattr(Provider, method)
+
+
 def _worked_example(provider: Provider, source: Source) -> dict[str, object] | None:
-    """Signed with a made-up secret, which can be shown."""
-    with suppress(Exception):  # a fork's provider may be unable to sign so short a body
-        source, body = replace(source, secrets=(EXAMPLE_SECRET,)), provider.unparse({"id": "1"})
-        url, at = f"https://example.org{provider.path(source)}", datetime(2026, 1, 5, 9, 30, tzinfo=UTC)
+    """Sign a short body with a made-up secret, and return each step for the card to show."""
+    with suppress(Exception):  # A fork's provider may be unable to sign so short a body.
+        source = replace(source, secrets=(EXAMPLE_SECRET,))
+        body = provider.unparse({"id": "1"})
+        url = f"https://example.org{provider.path(source)}"
+        at = datetime(2026, 1, 5, 9, 30, tzinfo=UTC)
         headers = provider.sign_for(url, source, body, at, sandbox.types(provider.name)[0])
         lowered = {name.lower(): value for name, value in headers.items()}
         message, _ = provider.signed_parts(Delivery(source, body, lowered, at, url))

@@ -14,39 +14,45 @@ from webhook_receiver.lib.modules import optional
 from webhook_receiver.lib.strict_json import dig
 from webhook_receiver.sandbox import control
 
-Played = ModuleType | str  # a provider's module; or, inside the app's context, its name
+Played = ModuleType | str
+"""A provider's module. Inside the app's context, its name will do."""
 
 
 def stand_in(provider: Played) -> ModuleType | None:
+    """Return the provider's `sandbox` module, or None if it has none."""
     return optional(f"{_module(provider).__name__}.sandbox")
 
 
 def types(provider: Played) -> tuple[str, ...]:
-    """The event types that have a sample. The first is the usual one."""
+    """Return the event types that have a sample. The first is the usual one."""
     module = stand_in(provider)
     return module.TYPES if module else ("example",)
 
 
 def sample(provider: Played, type: str | None = None, at: datetime | None = None, about: int | None = None) -> Any:
-    """A new event. Those made with the same `about` concern the same resources."""
-    at, about = at or times.now(), about or uuid.uuid4().int % 10**9
+    """Make a new event. Those made with the same `about` concern the same resources."""
+    at = at or times.now()
+    about = about or uuid.uuid4().int % 10**9
     if module := stand_in(provider):
         return module.sample(type or module.TYPES[0], at, about)
     return _module(provider).provider.example(str(about), at)
 
 
 def restamp(provider: Played, payload: Any, at: datetime) -> bool:
-    """Move the times that the age check reads. False if the payload has none."""
+    """Set the times in a payload that the age check reads, in place. Return False if it has none."""
     found = False
-    for event in payload if isinstance(payload, list) else [payload]:
+    events = payload if isinstance(payload, list) else [payload]
+    for event in events:
         for *path, last in getattr(stand_in(provider), "TIMES", ()):
-            if isinstance(holder := dig(event, *path), dict) and last in holder:
-                holder[last], found = times.iso(at), True
+            holder = dig(event, *path)
+            if isinstance(holder, dict) and last in holder:
+                holder[last] = times.iso(at)
+                found = True
     return found
 
 
 def create_sandbox(token: str, providers: Iterable[ModuleType]) -> Flask:
-    """The providers' APIs, each under its name. `token` is the one credential they accept."""
+    """Make an app that serves each stand-in under its provider's name. `token` is the one credential they accept."""
     app = Flask(__name__, static_folder=None)
     app.extensions["sandbox"] = control.State(token)
     app.register_blueprint(control.bp, url_prefix="/control")
@@ -57,9 +63,10 @@ def create_sandbox(token: str, providers: Iterable[ModuleType]) -> Flask:
 
 
 def source_settings(provider: Played, sandbox_url: str, token: str) -> dict[str, str]:
-    """What points a source at its stand-in. One that has none gets no token, so it fetches nothing."""
+    """Return the settings that point a source at its stand-in. Without one it gets no token, and fetches nothing."""
     own = dict(_module(provider).provider.example_settings)
-    if not (module := stand_in(provider)):
+    module = stand_in(provider)
+    if not module:
         return own
     url = f"{sandbox_url}/{_module(provider).provider.name}{getattr(module, 'API_PATH', '')}"
     return {**own, "API_URL": url, "API_TOKEN": token, **getattr(module, "SETTINGS", {})}
