@@ -41,6 +41,7 @@ def start(tmp_path, request):
     return start
 
 
+@pytest.mark.slow
 def test_reload_sees_a_package_that_a_handler_imports_when_it_runs(tmp_path, start):
     (tmp_path / "shop/mail").mkdir(parents=True)
     (tmp_path / "shop/mail/words.py").write_text("WORD = 'one'")
@@ -60,6 +61,7 @@ def test_reload_sees_a_package_that_a_handler_imports_when_it_runs(tmp_path, sta
     up.stop()
 
 
+@pytest.mark.slow
 def test_reload_applies_a_new_migration_to_the_demos_data_and_outlives_a_broken_one(tmp_path, start):
     up = start("", "--demo", reload=True)
     (tmp_path / "mine.py").write_text(DONOR)
@@ -101,6 +103,7 @@ def test_the_demo_shows_a_handlers_prints_and_errors_and_keeps_its_own_log_apart
     up.stop()
 
 
+@pytest.mark.slow
 def test_the_story_says_where_no_handler_matched(start):
     up = start("", "--demo")
     assert re.search("good +acme .*no handler matched", up.output)
@@ -116,6 +119,7 @@ def test_send_goes_to_the_port_of_up_only_while_that_runs(tmp_path, start):
     assert local.url({}, tmp_path / "instance") == "http://127.0.0.1:8000"
 
 
+@pytest.mark.slow
 def test_up_takes_its_settings_with_the_prefix_over_those_without(tmp_path, start):
     (tmp_path / "preferred.py").write_text("print('the preferred handlers')")
     settings = {

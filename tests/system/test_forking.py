@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import subprocess
 import sys
 
 from app.providers import ENABLED, load
@@ -29,3 +30,21 @@ def test_one_provider_runs_with_no_other_and_with_no_sample_commands_or_dashboar
     assert up.run("check").returncode == 0
     up.stop()
     assert "Traceback" not in up.output and "Dashboard" not in up.output
+
+
+def test_a_fork_runs_without_the_old_import_paths(tmp_path, request):
+    app = shutil.copytree(ROOT / "app", tmp_path / "app")
+    if (app / "compat.py").exists():  # A fork may have taken these steps already.
+        (app / "compat.py").unlink()
+        table = (ROOT / "docs/forking.md").read_text()
+        for file, old, new in re.findall(r"^\| `(app/\S+\.py)` \| `(.+?)` \| (?:`(.+)`|nothing) \|$", table, re.M):
+            text = (tmp_path / file).read_text()
+            assert old in text
+            (tmp_path / file).write_text(text.replace(old, new))
+    up = Up(tmp_path, "-m", "app", "--demo", receiver=sys.executable)
+    request.addfinalizer(up.kill)
+    up.start()
+    assert len(re.findall(r"^  good .*; done$", up.output, re.M)) == len(ENABLED)
+    script = [sys.executable, "-c", "import app.handlers"]
+    assert b"No module named" in subprocess.run(script, cwd=tmp_path, capture_output=True, timeout=60).stderr
+    up.stop()

@@ -46,7 +46,7 @@ def is_waiting(stack):
 
 
 @on_postgresql
-@pytest.mark.parametrize("pooled", [False, True])
+@pytest.mark.parametrize("pooled", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_webhooks_are_stored_while_a_migration_waits_behind_a_backup(stack, postgres, request, pooled):
     url = stack.env["DATABASE_URL"]
     if pooled:
@@ -81,6 +81,7 @@ def test_in_the_end_a_migration_names_what_blocks_it_and_changes_nothing(stack):
 
 
 @on_postgresql
+@pytest.mark.slow
 def test_a_migration_that_has_committed_a_part_is_not_run_again(stack):
     create = 'op.create_table("mine", sa.Column("id", sa.Integer))'
     add_migration(stack, create, "with op.get_context().autocommit_block(): pass", ADD_COLUMN)
@@ -107,6 +108,7 @@ def test_releases_take_turns_and_succeed_where_idle_transactions_are_ended(stack
     assert (first.wait(60), second.wait(60)) == (0, 0), stack.log
 
 
+@pytest.mark.slow
 def test_on_sqlite_a_writer_that_blocks_a_migration_is_reported_in_one_line(lite):
     add_migration(lite, ADD_COLUMN)
     with closing(sqlite3.connect(lite.folder / "instance/receiver.db")) as writer:

@@ -194,7 +194,7 @@ def test_the_demo_alone_listens_beyond_loopback_and_only_on_a_dyno(tmp_path, req
 
 def test_reload_picks_up_a_changed_handler_and_outlives_a_slip(tmp_path, request):
     def write(word):
-        code = f"from app.handlers import on\non('*')(lambda event: print('handled by', {word}, flush=True))"
+        code = f"from webhook_receiver import on\non('*')(lambda event: print('handled by', {word}, flush=True))"
         (tmp_path / "mine.py").write_text(code)
 
     def send_until(line):
