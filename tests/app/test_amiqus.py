@@ -7,7 +7,7 @@ import pytest
 from app.providers import amiqus
 from app.providers.amiqus.sandbox import PDF
 from tests.app.stack import with_real_processes
-from tests.support.stack import PASSWORD, secret_of, source_settings
+from tests.support.stack import PASSWORD, ROOT, secret_of, source_settings
 from webhook_receiver import sandbox
 from webhook_receiver.lib import times
 
@@ -101,13 +101,18 @@ def test_subscribe_prints_amiquss_secret_and_switches_a_webhook_back_on(lite):
     assert URL in outputs and hook["secret"] not in outputs
 
 
-def test_replacing_the_webhook_prints_a_new_secret_though_one_is_set(lite):
+def test_the_pages_rotation_keeps_what_the_old_webhook_missed_and_prints_a_new_secret(lite):
     lite.cli("amiqus", "subscribe", URL)
-    lite.configure(AMIQUS_SECRET=(old := lite.api.state.subscriptions["amiqus"][0]["secret"]))
-    lite.cli("amiqus", "unsubscribe", URL, "--yes")
-    said = lite.cli("amiqus", "subscribe", URL).stdout
+    old = lite.api.state.subscriptions["amiqus"][0]["secret"]
+    lite.configure(AMIQUS_SECRET=old)
+    lite.api.state.events["amiqus"] = {0: {"body": sandbox.sample(amiqus), "status": 503}}
+    section = (ROOT / "docs/providers/amiqus.md").read_text().partition("## Rotating the secret")[2]
+    for command in section.split("```")[1].removeprefix("sh").split("&&"):
+        result = lite.cli(*command.split()[1:])
+        assert result.exit_code == 0
     (hook,) = lite.api.state.subscriptions["amiqus"]
-    assert hook["secret"] != old and f"AMIQUS_SECRET={hook['secret']}" in said
+    assert hook["secret"] != old and f"AMIQUS_SECRET={hook['secret']}" in result.stdout
+    assert len(lite.events()) == 1
 
 
 def test_subscribe_says_which_events_it_drops(lite):
@@ -195,3 +200,38 @@ def test_backfill_hands_over_the_oldest_first_across_pages(lite):
     logged(lite, *({"body": body, "status": 503} for body in bodies))
     lite.cli("amiqus", "backfill")
     assert lite.sql("SELECT subject FROM events ORDER BY due_at, id") == [(str(n + 1),) for n in range(150)]
+
+
+def test_backfill_orders_the_events_of_one_second_by_the_logs_ids(lite):
+    at = times.now() - timedelta(hours=1)
+    logged(lite)
+    entries = [
+        {"id": id, "request": {"body": sandbox.sample(amiqus, at=at, about=id)}, "response": {"status_code": "503"}}
+        for id in (9, 11, 10)
+    ]
+    lite.api.answer("/deliveries", {"data": entries}, 200)
+    lite.cli("amiqus", "backfill")
+    assert lite.sql("SELECT subject FROM events ORDER BY due_at, id") == [("9",), ("10",), ("11",)]
+
+
+@pytest.mark.parametrize("events_are_pruned", [False, True])
+@pytest.mark.parametrize("sought", [["record", "1"], ["--containing", "only in the record"]])
+def test_erasing_a_record_takes_its_pdf_and_no_other(live, sought, events_are_pruned):
+    live.api.answer("/records/1/download", PDF, 200)
+    live.api.answer("/records/1", {"id": 1, "client": 2, "note": "only in the record"}, 200)
+    for record, client in ((1, 2), (2, 3)):
+        live.handled(event("record.finished", {"record": {"id": record}, "client": {"id": client}}), "amiqus")
+    assert live.count("resources", "file IS NOT NULL") == 2
+    if events_are_pruned:
+        live.sql("DELETE FROM events")
+    said = live.cli("erase", "amiqus", *sought, "--yes").stdout
+    assert live.sql("SELECT id FROM resources WHERE file IS NOT NULL") == [("2",)]
+    assert "record_pdf 1" in said
+
+
+def test_a_pdf_that_an_earlier_erasure_left_behind_is_found(live):
+    live.handled(sandbox.sample(amiqus, "record.finished", about=1), "amiqus")
+    live.sql("DELETE FROM events")
+    live.sql("UPDATE resources SET data = NULL, id = '' WHERE type = 'record'")
+    live.cli("erase", "amiqus", "record", 1, "--yes")
+    assert live.count("resources", "file IS NOT NULL") == 0

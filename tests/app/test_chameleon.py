@@ -44,7 +44,25 @@ def test_needing_the_company_implies_the_profile_and_a_company_that_is_gone_is_n
 def test_erasing_a_profile_takes_its_survey_answers(live):
     done = live.handled(sandbox.sample(chameleon, "response.finished"), "chameleon")
     live.cli("erase", "chameleon", "profile", done["subject"], "--yes")
-    assert sorted(live.sql("SELECT type FROM resources WHERE data IS NOT NULL")) == [("company",), ("survey",)]
+    assert live.sql("SELECT type FROM resources WHERE data IS NOT NULL") == [("survey",)]
+
+
+@pytest.mark.parametrize("events_are_pruned", [False, True])
+def test_erasing_a_profile_takes_its_companys_copy_and_no_colleagues_event(live, events_are_pruned):
+    ada, bo = (f"{about:024x}" for about in (1, 2))
+    for id in (ada, bo):
+        live.api.answer(f"/profiles/{id}", {"profile": {"id": id, "company_id": "shared"}}, 200)
+    live.handled(sandbox.sample(chameleon, "tour.started", about=1), "chameleon")
+    if events_are_pruned:
+        live.sql("DELETE FROM events")
+    live.handled(sandbox.sample(chameleon, "tour.started", about=2), "chameleon")
+    live.post(sandbox.sample(chameleon, "tour.completed", about=2), "chameleon")
+    assert live.stored("company", "shared", "chameleon")
+    live.cli("erase", "chameleon", "profile", ada, "--yes")
+    assert [each["subject"] for each in live.events()] == [bo, bo]
+    assert live.stored("company", "shared", "chameleon") is None
+    live.settle()
+    assert live.effects()[-1]["resources"]["company"]["id"] == "shared"
 
 
 def test_the_bodys_id_is_the_key_and_not_the_unsigned_header(live):

@@ -3,6 +3,7 @@
 import json
 import re
 from itertools import count
+from unittest.mock import patch
 from urllib.parse import quote
 
 import click
@@ -10,8 +11,11 @@ import pytest
 import sqlalchemy as sa
 
 from tests.support.handlers import event
+from tests.support.providers import orders
 from tests.support.servers import wait_for
+from tests.support.stack import Stack
 from tests.support.tables import resources
+from webhook_receiver import handlers, on, testing
 from webhook_receiver.lib import times
 from webhook_receiver.store.resources import Name
 
@@ -181,3 +185,37 @@ def test_containing_finds_text_wherever_and_however_it_is_spelt(stack):
     assert "Nothing is stored" in stack.cli(*words, "--yes").stdout
     for wrong in (["--containing", " "], ["thing", "7", "--containing", email], ["thing"]):
         assert stack.cli("erase", "acme", *wrong, "--yes").exit_code == 2
+
+
+class OrdersStack(Stack):
+    providers = [orders]
+
+
+@pytest.mark.parametrize("stack_class", [OrdersStack], ids=["orders"])
+@pytest.mark.parametrize("sought", [["order", "1"], ["--containing", "zelda"]], ids=["id", "text"])
+@pytest.mark.parametrize("events_are_pruned", [False, True])
+def test_what_is_reached_through_a_resource_goes_with_it(stack, sought, events_are_pruned):
+    replies = {
+        "order-1": {"name": "Zelda", "invoiceId": 2, "sent_with": 9},
+        "order-2": {"name": "Other", "invoiceId": 1, "sent_with": 9},
+        "pdf": b"%PDF-1.4",
+    }
+    stack.api.otherwise = lambda id: replies.get(id, {"id": id})
+    stack.configure(ORDERS_API_URL=f"{stack.api.url}/acme", ORDERS_API_TOKEN="a token")
+    for id in "12":
+        stack.post({"id": id, "order": id}, "orders")
+    with patch.object(handlers, "_registered", []):
+        on("orders", "*")(lambda event: None)
+        testing.work(stack.app)
+    assert stack.count("resources", "data IS NOT NULL") == 7
+    if events_are_pruned:
+        stack.sql("DELETE FROM events WHERE subject = '1'")
+
+    for _ in range(2):  # The second time, no copy of order 1 says that invoice 1 is not its own.
+        stack.cli("erase", "orders", *sought, "--yes")
+    left = set(map(tuple, stack.sql("SELECT type, id FROM resources WHERE data IS NOT NULL")))
+    expected = {("order", "2"), ("invoice", "1"), ("invoice_pdf", "1")}
+    if events_are_pruned:  # Only its event showed that the courier was reached through order 1.
+        expected.add(("courier", "9"))
+    assert left == expected
+    assert "2" in [each["subject"] for each in stack.events()]

@@ -1,4 +1,10 @@
-"""Erasing a person: one resource with what belongs to it and what names it, or whatever holds some text.
+"""Erasing a person: one resource, or whatever holds some text, with all that goes with it.
+
+Two kinds of resource go with an erased one:
+
+- What it *owns*, as a provider's `fetch` says. That is the person's own, so the events that name it go too.
+- What is *reached through* it, as `Provider.resource_types` says. That may be shared, as an employer is by
+  colleagues. So only its stored copy goes, and other people's events about it stay.
 
 Every body of the source is read, because an event that was never fetched is in no index.
 """
@@ -6,10 +12,9 @@ Every body of the source is read, because an event that was never fetched is in 
 import json
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
@@ -18,8 +23,10 @@ import sqlalchemy as sa
 from webhook_receiver.config import Source
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.batcher import batched
-from webhook_receiver.lib.text import as_text
+from webhook_receiver.lib.strict_json import dig_text
+from webhook_receiver.lib.text import as_text, words
 from webhook_receiver.provider import provider_of
+from webhook_receiver.recovery.retry import as_delivered
 from webhook_receiver.store import naming, refusals, replay, resources, states
 from webhook_receiver.store.database import engine, transaction
 from webhook_receiver.store.events import Filter
@@ -28,86 +35,169 @@ from webhook_receiver.store.resources import Name
 from webhook_receiver.tables import DISCARDED, Row, tables
 from webhook_receiver.values import Delivery, Refusal
 
+PAGE = 100  # rows that are read at a time
+# A run of backslashes, as in JSON inside JSON, and then the code of a character, a quote or a slash.
+JSON_ESCAPE = re.compile(r'(?<!\\)\\++(?:u(?P<code>[0-9a-fA-F]{4})|(?P<character>["/]))')
+
 
 class Refused(NamedTuple):
     """A refusal that is to be erased."""
 
     id: int
-    others: list[Any]  # the payloads in its batch that do not
-    signed: bool  # when it came, or by today's secrets
+    others: list[Any]
+    """The payloads in its batch that are other people's, and stay."""
+    signed: bool
+    """Whether its signature was right when it came, or is right by today's secrets."""
 
 
 @dataclass
 class Findings:
+    """All that one erasure would take."""
+
     source: Source
-    names: set[Name]
-    events: list[tuple[int, str]] = field(default_factory=list)  # id and state
+    names: set[Name] = field(default_factory=set)
+    """The resources, whether or not a copy of each is stored."""
+    events: list[tuple[int, str]] = field(default_factory=list)
+    """Each event's id and state."""
     refusals: list[Refused] = field(default_factory=list)
-    unreadable: list[int] = field(default_factory=list)  # refusals that cannot be parsed, and hold the id somewhere
+    unreadable: list[int] = field(default_factory=list)
+    """The refusals that hold the id somewhere, but cannot be parsed. These are only pointed out."""
 
 
 def find(source: Source, type: str, id: str) -> Findings:
+    """Find a resource, what goes with it, and the events and refusals that name it or anything that it owns."""
     target = Name.at(source, type, id)
-    found = Findings(source, {target, *resources.owned_by(target)})
-    in_refusals = (named for refusal in _refusals(source) for _, named in _items(source, refusal))
-    for named in chain(map(naming.of_event, _events(source)), in_refusals):
-        found.names.update(name for name, owner in named.asked.items() if owner == target)
+    theirs = {target, *resources.owned_by(target)}
+    for named in _all_namings(source):
+        theirs.update(name for name, owner in named.asked.items() if owner == target)
 
-    from_bodies = set[Name]()  # stored copies of the bodies that are to go
+    found = Findings(source, set(theirs))
     for event in _events(source):
-        if found.names & (named := naming.of_event(event)).all():
+        named = naming.of_event(event)
+        if theirs & named.all():
             found.events.append((event.id, event.state))
-            from_bodies.update(named.kept)
-    for refusal in _refusals(source):
-        items = _items(source, refusal)
-        others = [payload for payload, named in items if not found.names & named.all()]
+            found.names.update(named.kept)  # These were copied from the body that is to go.
+    for refusal, delivery in _refusals(source):
+        items = _items(delivery)
+        others = [payload for payload, named in items if not theirs & named.all()]
+        understood = bool(items) and all(named.all() for _, named in items)
         if len(others) < len(items):
-            others = [payload for payload in others if not isinstance(payload, Exception)]
-            found.refusals.append(Refused(refusal.id, others, refusal.signed or _verifies(source, refusal)))
-        elif not (items and all(named.all() for _, named in items)) and id in as_text(refusal.body):
+            found.refusals.append(_refused(refusal, delivery, _readable(others)))
+        elif not understood and id in as_text(delivery.body):
             found.unreadable.append(refusal.id)
-    found.names |= from_bodies
+    found.names |= _reached_through(source, found.names)
     return found
 
 
 def find_text(source: Source, text: str) -> Findings:
-    """In any letter case, and however JSON or a URL would spell it."""
-
-    events = tables().events
-
-    def holds(*values: object) -> bool:
-        whole = "\n".join(as_text(value) if isinstance(value, bytes) else str(value or "") for value in values)
-        return any(_folded(text) in _folded(spelling) for spelling in (whole, _unescaped(whole), unquote(whole)))
-
-    found, copies = Findings(source, set()), tables().resources.c
-    for row in _rows(source, copies.key, copies.type, copies.id, sa.type_coerce(copies.data, sa.Text).label("text")):
-        if holds(row.id, row.text):
-            name = Name.at(source, row.type, row.id)
+    """Find the resources, events and refusals that hold some text, and what goes with those resources."""
+    found = Findings(source)
+    copies = tables().resources.c
+    for copy in _rows(source, copies.key, copies.type, copies.id, sa.type_coerce(copies.data, sa.Text).label("text")):
+        if _holds(text, copy.id, copy.text):
+            name = Name.at(source, copy.type, copy.id)
             found.names.update([name, *resources.owned_by(name)])
-    for event in _rows(source, *events.c["id", "state", "key", "subject", "body", "origin", "history", "calls"]):
-        if event.state != DISCARDED and holds(*event[2:]):
+    found.names |= _reached_through(source, found.names)
+
+    events = tables().events.c
+    for event in _rows(source, *events["id", "state", "key", "subject", "body", "origin", "history", "calls"]):
+        searched = event.key, event.subject, event.body, event.origin, event.history, event.calls
+        if event.state != DISCARDED and _holds(text, *searched):
             found.events.append((event.id, event.state))
-    for refusal in _refusals(source):
-        if holds(refusal.body, refusal.url, *refusal.headers.values()):
-            payloads = [each for each, _ in _items(source, refusal) if not isinstance(each, Exception)]
-            others = [each for each in payloads if not holds(json.dumps(each), refusal.url, *refusal.headers.values())]
-            others = others if len(others) < len(payloads) else []  # it is in a part that cannot be told apart
-            found.refusals.append(Refused(refusal.id, others, refusal.signed or _verifies(source, refusal)))
+
+    for refusal, delivery in _refusals(source):
+        request = delivery.url, *delivery.headers.values()
+        if _holds(text, delivery.body, *request):
+            payloads = _readable(payload for payload, _ in _items(delivery))
+            others = [payload for payload in payloads if not _holds(text, json.dumps(payload), *request)]
+            if len(others) == len(payloads):  # The text is in no payload that can be read, so the whole body goes.
+                others = []
+            found.refusals.append(_refused(refusal, delivery, others))
     return found
 
 
 def erase(found: Findings, type: str | None) -> None:
-    """In one transaction, so that one which breaks off leaves all of it to be found again."""
+    """Erase what was found. It is one transaction, so an erasure that breaks off leaves all to be found again."""
     with transaction() as connection:
-        for some in batched((id for id, _ in found.events), replay.BATCH):  # first, as a worker locks them
-            states.discard(connection, Filter(ids=some).conditions())
+        # The events come first, because that is the order in which a worker takes its locks.
+        for ids in batched((id for id, _ in found.events), replay.BATCH):
+            states.discard(connection, Filter(ids=ids).conditions())
         for refusal in found.refusals:
             body = provider_of(found.source).unparse(refusal.others) if refusal.others else None
             refusals.redact(connection, refusal.id, body, refusal.signed)
         resources.erase(connection, found.names)
-    # Neither its id nor the text, which may be a phone number or an email address.
+    # The log gets neither the id nor the text, since either may be a phone number or an email address.
     tally = {"resources": len(found.names), "events": len(found.events), "refusals": len(found.refusals)}
     logs.info("erase", source=found.source, type=type, **tally)
+
+
+def _reached_through(source: Source, names: set[Name]) -> set[Name]:
+    """Return what is reached through any of these resources, in any number of steps.
+
+    No table records that. The stored events show it best, and the copies show it when the events have been pruned.
+    """
+    parent_types = provider_of(source).resource_types
+    reached: set[Name] = set()
+    parents = names
+    while parents := {name for name in parents if name.type in parent_types.values()}:
+        children = {*_children_by_events(source, parents), *_children_by_copies(source, parents)}
+        parents = children - reached
+        reached |= children
+    return reached
+
+
+def _children_by_events(source: Source, parents: set[Name]) -> Iterator[Name]:
+    """Yield what an event's `fetch` asks for after one of these resources, if its type is reached through that."""
+    parent_types = provider_of(source).resource_types
+    for event in _events(source):
+        latest: dict[str | None, Name] = {}  # of each type
+        for name in naming.of_event(event).asked:
+            if latest.get(parent_types.get(name.type)) in parents:
+                yield name
+            latest[name.type] = name
+
+
+def _children_by_copies(source: Source, parents: set[Name]) -> Iterator[Name]:
+    """Yield what is reached through these resources, as far as their ids and their stored copies show."""
+    parent_types = provider_of(source).resource_types
+    for parent in parents:
+        for type, parent_type in parent_types.items():
+            if parent_type == parent.type and (child := _child(source, parent, type)):
+                yield child
+
+
+def _child(source: Source, parent: Name, type: str) -> Name | None:
+    """Return the resource of this type that is reached through the parent, if a stored copy shows which it is."""
+    namesake = Name.at(source, type, parent.id)
+    copies = resources.look_up(parent, namesake)
+
+    # The parent may have a field for it, such as `company`, `company_id` or `companyId`.
+    data = copies[parent.key].data if parent.key in copies else None
+    if isinstance(data, dict):
+        for key in data:
+            if words(key) in (words(type), [*words(type), "id"]):
+                id = dig_text(data, key) or dig_text(data, key, "id")
+                return Name.at(source, type, id) if id else None
+
+    # A file, or a part that is named after the parent as `record_pdf` is, is stored under the parent's id.
+    # Any other resource with that id may be a stranger's.
+    is_file = namesake.key in copies and copies[namesake.key].has_file
+    if is_file or set(words(parent.type)) <= set(words(type)):
+        return namesake
+    return None
+
+
+def _holds(text: str, *values: object) -> bool:
+    """Whether any value holds the text, in any letter case, and however JSON or a URL would spell it."""
+    whole = "\n".join(map(_text_of, values))
+    sought = _folded(text)
+    return any(sought in _folded(spelling) for spelling in (whole, _unescaped(whole), unquote(whole)))
+
+
+def _text_of(value: object) -> str:
+    if isinstance(value, bytes):
+        return as_text(value)
+    return str(value or "")
 
 
 def _folded(text: str) -> str:
@@ -115,53 +205,82 @@ def _folded(text: str) -> str:
 
 
 def _unescaped(text: str) -> str:
-    plain = re.sub(r'(?<!\\)\\++(?:u([0-9a-fA-F]{4})|(["/]))', lambda match: match[2] or chr(int(match[1], 16)), text)
+    """Return the text with JSON's escapes turned back into characters."""
+    plain = JSON_ESCAPE.sub(lambda match: match["character"] or chr(int(match["code"], 16)), text)
+    # JSON escapes an emoji as two surrogates. Going through UTF-16 joins them.
     return plain.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
 
 
+def _all_namings(source: Source) -> Iterator[Naming]:
+    """Yield what each of the source's events names, and each payload in its refusals."""
+    for event in _events(source):
+        yield naming.of_event(event)
+    for _, delivery in _refusals(source):
+        for _, named in _items(delivery):
+            yield named
+
+
 def _events(source: Source) -> Iterator[Row]:
-    events = tables().events
-    rows = _rows(source, *events.c["id", "provider", "source", "type", "state", "body"])
-    return (row for row in rows if row.state != DISCARDED)
+    for event in _rows(source, *tables().events.c["id", "provider", "source", "type", "state", "body"]):
+        if event.state != DISCARDED:
+            yield event
 
 
 def _rows(source: Source, key: sa.ColumnElement[Any], *more: sa.ColumnElement[Any]) -> Iterator[Row]:
-    """A page at a time, with no connection held between pages."""
-    query = sa.select(key, *more).where(key.table.c.provider == source.provider, key.table.c.source == source.name)
-    after: sa.ColumnElement[bool] = sa.true()
+    """Yield these columns of all the source's rows in one table. No connection is held between pages."""
+    columns = key.table.c
+    first_page = (
+        sa.select(key, *more)
+        .where(columns.provider == source.provider, columns.source == source.name)
+        .order_by(key)
+        .limit(PAGE)
+    )
+    query = first_page
     while True:
         with engine().connect() as connection:
-            if not (page := connection.execute(query.where(after).order_by(key).limit(100)).all()):
-                return
+            page = connection.execute(query).all()
+        if not page:
+            return
         yield from page
-        after = key > page[-1][0]
+        query = first_page.where(key > page[-1][0])
 
 
-def _refusals(source: Source) -> Iterator[Row]:
+def _refusals(source: Source) -> Iterator[tuple[Row, Delivery]]:
+    """Yield each of the source's refusals whose body is kept, with its request."""
     for summary in refusals.recent(None):
-        ours = (summary.provider, summary.source) == (source.provider, source.name)
-        if ours and (row := refusals.get(summary.id)) and row.body is not None:
-            yield row
+        if (summary.provider, summary.source) != (source.provider, source.name):
+            continue
+        refusal = refusals.get(summary.id)
+        if refusal and (delivery := as_delivered(refusal, source)):
+            yield refusal, delivery
 
 
-def _items(source: Source, refusal: Row) -> list[tuple[Any, Naming]]:
-    """Each payload in a refusal, with what it names. Anyone may have sent it, so anything may go wrong."""
-    provider, found = provider_of(source), []
+def _items(delivery: Delivery) -> list[tuple[Any, Naming]]:
+    """Return each payload in a refused request, with what it names. Anyone may have sent it, so any error may come."""
+    provider = provider_of(delivery.source)
+    items = []
     with suppress(Exception):
-        for _, payload in provider.split(refusal.body):
+        for _, payload in provider.split(delivery.body):
             type = ""
             with suppress(Exception):
-                type = provider.read(payload, _delivery(source, refusal)).type
-            found.append((payload, naming.of_payload(source, type, payload)))
-    return found
+                type = provider.read(payload, delivery).type
+            items.append((payload, naming.of_payload(delivery.source, type, payload)))
+    return items
 
 
-def _verifies(source: Source, refusal: Row) -> bool:
+def _readable(payloads: Iterable[Any]) -> list[Any]:
+    """Leave out the items of a batch that could not be parsed, for which `split` gives the error as the payload."""
+    return [payload for payload in payloads if not isinstance(payload, Exception)]
+
+
+def _refused(refusal: Row, delivery: Delivery, others: list[Any]) -> Refused:
+    return Refused(refusal.id, others, signed=refusal.signed or _verifies(delivery))
+
+
+def _verifies(delivery: Delivery) -> bool:
+    if not delivery.source.secrets:  # The source is no longer set up.
+        return False
     try:
-        return bool(source.secrets and provider_of(source).verify(_delivery(source, refusal)))
+        return bool(provider_of(delivery.source).verify(delivery))
     except Refusal:
         return False
-
-
-def _delivery(source: Source, refusal: Row) -> Delivery:
-    return Delivery(source, refusal.body, refusal.headers, refusal.received_at, refusal.url or "")
