@@ -3,6 +3,7 @@
 import re
 
 import pytest
+import sqlalchemy as sa
 
 from tests.support.handlers import event
 from tests.support.providers import acme
@@ -50,6 +51,33 @@ def test_a_source_can_be_found_by_part_of_its_name(lite):
     events = lite.page("events?source=shop42")
     assert len(re.findall(r'class="muted">#\d+', events)) == 2
     assert "shop41" not in events
+
+
+@pytest.mark.parametrize("what", ["overview", "events", "metrics", "check"])
+def test_more_sources_cost_no_more_queries_or_redis_calls(lite, what):
+    def look():
+        if what == "check":
+            assert "The database answers" in lite.cli("check").stdout
+        else:
+            path = {"overview": "/dashboard/", "events": "/dashboard/events", "metrics": "/metrics"}[what]
+            assert lite.client.get(path, auth=("admin", lite.env["ADMIN_PASSWORD"])).status_code == 200
+
+    def redis_calls():
+        return lite.valkey.client.info("stats")["total_commands_processed"]
+
+    def cost(shops):
+        add_shops(lite, shops)
+        for number in range(shops):
+            lite.post(event(), name=f"shop{number}")
+        queries = []
+        with lite.app.app_context():
+            sa.event.listen(lite.db.engine, "before_cursor_execute", lambda *_: queries.append(1))
+        before = redis_calls()
+        look()
+        return len(queries) + redis_calls() - before
+
+    few = cost(22)
+    assert 0 < cost(60) < few + 19
 
 
 def test_check_sums_up_many_sources_and_calls_their_apis_only_when_asked(lite, probed):
