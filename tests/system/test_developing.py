@@ -98,6 +98,7 @@ def test_the_demo_shows_a_handlers_prints_and_errors_and_keeps_its_own_log_apart
     up = start(code, "--demo", RETRY_SCHEDULE="0.1,0.1")
     assert "to standard output" in up.output and "to standard error" in up.output
     assert 'mine.py", line 11, in slip' in up.output and "KeyError: 'no amount, with [secret]'" in up.output
+    assert re.search("good +acme .*the handler failed, retried", up.output)
     assert "outcome=" not in up.output and "webhook_receiver" not in up.output
     assert "outcome=done" in (tmp_path / "instance/demo/log").read_text()
     up.stop()

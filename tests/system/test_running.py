@@ -54,7 +54,7 @@ def check_story(output):
         "stale": "too old",
         "forged": "refused",
         "batch": "5 handled",
-        "API fails": "; done",
+        "API fails": "API answered 500, retried",
     }
     assert all(expected[step] in line for step, line in steps if step != "good")
     assert {"duplicate", "forged", "API fails"} <= {step for step, _ in steps}

@@ -82,6 +82,7 @@ def _api_fails_once(source: Source) -> str:
     sender.make_api_fail(source, 500, calls=1)
     answer = _post(_webhook(source))
     fate = _fate(events.Filter(provider=source.provider, since=since))
+    sender.make_api_fail(source, 500, calls=0)  # If nothing called the API, the failure must not wait for the user.
     return _line("API fails", source, f"{answer}; {fate}")
 
 
@@ -119,13 +120,19 @@ def _fate(which: events.Filter) -> str:
     event = events.detail(rows[0].id) if rows else None
     if not event:
         return "nothing was stored"
-    steps = []
+    steps = _where_resources_came_from(event)
     failed_attempts = [attempt for attempt in event["history"] if attempt["error"]]
-    statuses = [call["status"] for attempt in failed_attempts for call in attempt["calls"]]
-    if statuses:
-        steps.append(f"API answered {statuses[-1]}, retried")
-    steps += _where_resources_came_from(event)
+    if failed_attempts:
+        steps.insert(0, f"{_what_failed(failed_attempts[-1])}, retried")
     return f"{event['type']}: {', '.join(steps)}; {event['state']}"
+
+
+def _what_failed(attempt: dict[str, Any]) -> str:
+    if attempt["step"] != "fetch":
+        return "the handler failed"
+    if attempt["calls"]:
+        return f"API answered {attempt['calls'][-1]['status']}"
+    return "the fetch failed"
 
 
 def _where_resources_came_from(event: dict[str, Any]) -> list[str]:
