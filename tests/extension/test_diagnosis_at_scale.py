@@ -1,5 +1,6 @@
 """What diagnosing refusals costs when there are many sources. Cost is counted in queries and signatures."""
 
+import re
 from contextlib import contextmanager
 
 import pytest
@@ -32,9 +33,9 @@ def diagnosed(stack):
 
 @contextmanager
 def queries():
-    def note(connection, cursor, sql, *_):
+    def note(connection, cursor, sql, parameters, *_):
         if sql.startswith("SELECT"):
-            made.append(sql)
+            made.append((sql, parameters))
 
     made = []
     sa.event.listen(database.engine(), "before_cursor_execute", note)
@@ -112,3 +113,20 @@ def test_a_large_body_is_tried_with_only_some_secrets_and_the_diagnosis_says_so(
     hashed.clear()
     assert "Only 10 of the other" in diagnosed(lite)
     assert len(hashed) < SOURCES
+
+
+@pytest.mark.parametrize("stack", ["postgresql"], indirect=True)
+def test_another_sources_events_are_not_read_to_learn_that_this_one_has_none(stack):
+    stack.post(event())
+    refuse(stack, "other", "a guess")
+    columns = "provider, source, type, short_type, key, test, received_at, fresh_after, state, body, origin"
+    stack.sql(f"INSERT INTO events ({columns}) SELECT {columns} FROM events, generate_series(1, 20000)")
+    stack.sql("ANALYZE")
+    with stack.app.app_context():
+        with queries() as made:
+            assert [mismatch.origin for mismatch in refusals.mismatches()] == [None]
+        ((sql, parameters),) = made
+        with database.engine().connect() as connection:
+            plan = "\n".join(connection.exec_driver_sql(f"EXPLAIN ANALYZE {sql}", parameters).scalars())
+    rows_read = re.findall(r"(?:actual time=\S+ rows=|Rows Removed by Filter: )(\d+)", plan)
+    assert max(map(int, rows_read)) < 10, plan

@@ -88,21 +88,32 @@ def mismatches() -> Sequence[Row]:
     """
     refusals = tables().refusals
     events = tables().events
-    newest_id = (
+    # This is the last entry of `events_by_source` up to the refusal's source. It is another source's if that has
+    # no event, so the join checks. Asked with "=", PostgreSQL may read all of `events_by_time` to find none.
+    up_to_source = sa.tuple_(events.c.provider, events.c.source) <= sa.tuple_(refusals.c.provider, refusals.c.source)
+    last_id = (
         sa.select(events.c.id)
-        .where(sa.text(VISIBLE), events.c.provider == refusals.c.provider, events.c.source == refusals.c.source)
-        .order_by(events.c.received_at.desc(), events.c.id.desc())
+        .where(sa.text(VISIBLE), up_to_source)
+        .order_by(events.c.provider.desc(), events.c.source.desc(), events.c.received_at.desc(), events.c.id.desc())
         .limit(1)
         .correlate(refusals)
         .scalar_subquery()
     )
-    newest = events.alias("newest")
-    query = (
-        sa.select(refusals.c.id, refusals.c.provider, refusals.c.source, newest.c.origin)
-        .select_from(refusals.outerjoin(newest, newest.c.id == newest_id))
+    mismatch = (
+        sa.select(*refusals.c["id", "provider", "source", "last_at"], last_id.label("last_id"))
         .where(refusals.c.signed == sa.false(), refusals.c.reason == "bad_signature")
-        .where(newest.c.id.is_(None) | (newest.c.received_at < refusals.c.last_at))
-        .order_by(refusals.c.last_at.desc())
+        .subquery()
+    )
+    is_newest = sa.and_(
+        events.c.id == mismatch.c.last_id,
+        events.c.provider == mismatch.c.provider,
+        events.c.source == mismatch.c.source,
+    )
+    query = (
+        sa.select(mismatch.c.id, mismatch.c.provider, mismatch.c.source, events.c.origin)
+        .select_from(mismatch.outerjoin(events, is_newest))
+        .where(events.c.id.is_(None) | (events.c.received_at < mismatch.c.last_at))
+        .order_by(mismatch.c.last_at.desc())
     )
     with engine().connect() as connection:
         return connection.execute(query).all()
