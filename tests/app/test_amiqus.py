@@ -1,3 +1,5 @@
+"""Amiqus's keys, fetching, erasure, commands and backfill."""
+
 import json
 import uuid
 from datetime import timedelta

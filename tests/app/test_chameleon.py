@@ -1,3 +1,5 @@
+"""Chameleon's fetching, its commands, and sending data to it."""
+
 import logging
 
 import pytest
@@ -75,8 +77,9 @@ def test_the_bodys_id_is_the_key_and_not_the_unsigned_header(live):
 
 def test_its_own_rate_limit_header_is_read(lite):
     lite.api.fail("chameleon", 429)
+    source = lite.source("chameleon")
     with lite.app.app_context(), pytest.raises(Paused) as paused:
-        Api(chameleon.provider, source := lite.source("chameleon")).json("GET", source.api_url + "/")
+        Api(chameleon.provider, source).json("GET", source.api_url + "/")
     assert paused.value.seconds == 8
 
 

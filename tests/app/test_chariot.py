@@ -1,3 +1,5 @@
+"""Chariot's signature, fetching, subscriptions and backfill."""
+
 from datetime import timedelta
 from unittest.mock import patch
 

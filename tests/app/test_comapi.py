@@ -1,3 +1,5 @@
+"""Comapi's fetching, its order of events, and its commands."""
+
 import base64
 from datetime import timedelta
 
@@ -89,8 +91,9 @@ def test_a_retry_a_day_later_is_taken_and_no_signature_is_401(live):
 def test_its_rate_limit_reset_is_a_unix_time(lite):
     on_dotdigital(lite)
     lite.api.fail("comapi", 429)
+    source = lite.source("comapi")
     with lite.app.app_context(), pytest.raises(Paused) as paused:
-        Api(comapi.provider, source := lite.source("comapi")).json("GET", source.api_url + "/webhooks")
+        Api(comapi.provider, source).json("GET", source.api_url + "/webhooks")
     assert 1 < paused.value.seconds <= 8 and paused.value.seconds != 5
 
 

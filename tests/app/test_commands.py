@@ -1,3 +1,5 @@
+"""The app's commands and routes, across all of its providers."""
+
 import json
 
 import click

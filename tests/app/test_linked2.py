@@ -1,3 +1,5 @@
+"""Linked2's pipelines: keys, duplicates, JSON:API resources, deletes and test mode."""
+
 import base64
 import hmac
 import json
@@ -60,7 +62,7 @@ def test_a_refusal_that_was_resent_since_is_a_duplicate_when_retried(stack):
     assert stack.post({"v": 1}, "linked2").json["accepted"] == 1
     for table, hours in ((refusals, 2), (events, 1)):
         stack.sql(sa.update(table).values(received_at=times.now() - timedelta(hours=hours)))
-    assert "0 accepted, 1 already stored" in stack.cli("rejections", "retry", "--all").stdout
+    assert "0 accepted, 1 already stored" in stack.cli("refusals", "retry", "--all").stdout
 
 
 def test_an_id_header_is_the_key_with_no_window(lite):
@@ -154,7 +156,8 @@ def test_the_customer_is_checked_when_both_sides_have_one(lite):
 def test_an_onboarded_pipeline_takes_the_guides_headers(lite, tmp_path, preset, signature, topic, customer):
     printed = lite.cli("linked2", "onboard", "--client", preset, "--headers", preset, "--customer", "a.example").stdout
     (tmp_path / "new.env").write_text(printed)
-    lite.configure(**(settings := read_file(tmp_path / "new.env")))
+    settings = read_file(tmp_path / "new.env")
+    lite.configure(**settings)
     key = base64.b64decode(settings["LINKED2__PIPELINE2__SECRET"])
     url = printed.splitlines()[1].removeprefix(f"# {lite.url}")
     headers = {signature: digest(key, b"{}"), topic: "orders/create", customer: "a.example", "X-shopify-test": "true"}

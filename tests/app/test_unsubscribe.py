@@ -1,3 +1,5 @@
+"""`unsubscribe`, which works in the same way for every provider that has it."""
+
 import pytest
 
 from app.providers import ENABLED

@@ -32,7 +32,8 @@ def snippet(provider):
         r"```python\n(import [^`]*def verify\([^`]*)```", (ROOT / f"docs/providers/{provider}.md").read_text()
     )[1]
     assert set(re.findall(r"^(?:import|from) (\w+)", code, re.MULTILINE)) <= sys.stdlib_module_names
-    exec(code, names := {})
+    names = {}
+    exec(code, names)
     return names["verify"]
 
 

@@ -72,7 +72,8 @@ def test_erase_shows_asks_and_takes_all_that_is_theirs_and_nothing_else(stack, c
     stack.settle()
     worker.kill()
     stack.sql("UPDATE resources SET data = '{}' WHERE source = 'other' OR (type = 'part' AND id = '7')")
-    stack.post(waiting := event(thing="9", shared="7", name="Zelda"))
+    waiting = event(thing="9", shared="7", name="Zelda")
+    stack.post(waiting)
     stack.post([event(thing="7", name="Zelda", at=OLD), event(id="stale mate", thing="8", at=OLD)])
     stack.post(event(part="p", name="Zelda"), headers={"X-Acme-Signature": "00"})
     stack.post(b'{"thing": "7", "cut short')
@@ -92,7 +93,7 @@ def test_erase_shows_asks_and_takes_all_that_is_theirs_and_nothing_else(stack, c
         assert not any(b"Zelda" in file.read_bytes() for file in (stack.folder / "instance").glob("receiver.db*"))
 
     assert stack.post([*theirs, waiting]).json["duplicates"] == 4
-    assert stack.cli("rejections", "retry", 1, "--ignore-age").exit_code == 0
+    assert stack.cli("refusals", "retry", 1, "--ignore-age").exit_code == 0
     assert stack.events()[-1]["key"] == "stale mate"
     assert "Nothing is stored about thing 7" in erase(stack).stdout
     assert "(erased)" in stack.page("refusals/2")
@@ -111,7 +112,7 @@ def test_a_batch_that_no_secret_verified_is_not_made_admissible_by_an_erasure(li
     wait_for(lambda: lite.count("rejections"))
     assert "No secret verifies it yet" in erase(lite).stdout
     assert [item["id"] for item in json.loads(lite.sql("SELECT body FROM rejections")[0][0])] == ["forged"]
-    assert (lite.cli("rejections", "retry", "--all").exit_code, lite.events()) == (1, [])
+    assert (lite.cli("refusals", "retry", "--all").exit_code, lite.events()) == (1, [])
 
 
 def test_a_fetch_that_is_under_way_does_not_bring_it_back_and_a_new_event_does(stack):
