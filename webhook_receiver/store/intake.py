@@ -3,13 +3,11 @@
 import json
 import os
 import random
-import time
 import uuid
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, wait
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import timedelta
-from itertools import chain
 from typing import Any
 
 import sqlalchemy as sa
@@ -25,113 +23,122 @@ from webhook_receiver.store.database import describe, inbox_engine, limit_waits,
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.store.verdict import Verdict, evidence, safe_headers
 from webhook_receiver.tables import DISCARDED, tables
-from webhook_receiver.values import Incoming
+from webhook_receiver.values import Delivery, Incoming
 
-PATIENCE = 4  # seconds; the least patient senders wait 5
+PATIENCE = 4  # Seconds that a request waits for its commit. The least patient senders wait 5.
+LOCK_PATIENCE = "'1500ms'"  # One thread writes for all requests, so one locked row must not hold it for long.
+MAX_WAITING = 1000  # requests in one process; beyond that, they get 503 at once
+MAX_WAITING_UNSIGNED = 500  # It is lower, so that a flood of unsigned requests leaves room for signed ones.
 
 
 class Unavailable(Exception):
     """The commit did not happen, or not in time."""
 
 
+@dataclass
+class _Arrival:
+    """One event on its way into the table."""
+
+    event: Incoming
+    delivery: Delivery
+    row: dict[str, Any]
+    id: int | None = None  # It stays None for a duplicate.
+
+
 class _Writers:
+    """The threads that write for one app's requests."""
+
     def __init__(self) -> None:
         self.events = Batcher(current().app.app_context(), _write)
         self.probes = Batcher(current().app.app_context(), _write_and_delete)
-        self.unstored_bytes = 0  # of the last delivery that could not be stored
+        self.unstored_bytes = 0  # the size of the last delivery that could not be stored
 
 
 _writers = once_per_app(_Writers)
 
 
 def save(verdict: Verdict) -> list[int]:
-    """Commit, then dispatch. Returns the ids of the events that were new."""
-    if verdict.delivery and verdict.verified:
-        try:
-            return _wait(_submit(verdict))
-        except Unavailable:
-            _writers().unstored_bytes = min(len(verdict.delivery.body), MIB)
-            raise
-    if verdict.delivery and not refusals.may_keep_unsigned(verdict.delivery):
-        _submit(replace(verdict, delivery=replace(verdict.delivery, body=b"", headers={}), keep=False))
-    else:
-        wait([_submit(verdict)], 0.25)  # a stranger gets the same refusal whatever state the database is in
-    return []
+    """Commit a verdict's events and refusals, then dispatch. Return the ids of the events that were new."""
+    if not (verdict.delivery and verdict.verified):
+        _save_unsigned(verdict)
+        return []
+    try:
+        return _wait(_writers().events.submit(verdict, MAX_WAITING))
+    except Unavailable:
+        _writers().unstored_bytes = min(len(verdict.delivery.body), MIB)
+        raise
 
 
 def probe(size: int = 4096) -> None:
-    """Raise Unavailable unless an event could be stored now: one as large as the last that could not."""
+    """Raise Unavailable unless an event could be stored now, even one as large as the last that could not."""
     _wait(_writers().probes.submit(size + _writers().unstored_bytes))
     _writers().unstored_bytes = 0
 
 
-def _submit(verdict: Verdict) -> Future[list[int]]:
-    return _writers().events.submit(verdict, unless_waiting=1000 if verdict.verified else 500)  # a flood leaves room
+def _save_unsigned(verdict: Verdict) -> None:
+    """Keep or count a refusal. This never raises, so that a stranger gets one answer whatever the database's state."""
+    if verdict.delivery and not refusals.may_keep_unsigned(verdict.delivery):
+        emptied = replace(verdict.delivery, body=b"", headers={})
+        _writers().events.submit(replace(verdict, delivery=emptied, keep=False), MAX_WAITING_UNSIGNED)
+    else:
+        wait([_writers().events.submit(verdict, MAX_WAITING_UNSIGNED)], timeout=0.25)
 
 
 def _wait(future: Future[Any]) -> Any:
     try:
         return future.result(PATIENCE)
     except TimeoutError:
-        future.cancel()  # if the write has begun it may yet commit, and the sender's retry is then a duplicate
+        future.cancel()  # If the write has begun it may yet commit, and the sender's retry is then a duplicate.
         raise Unavailable("the database did not answer in time") from None
     except Exception as error:
         raise Unavailable(describe(error)) from None
 
 
 def _write(group: list[Verdict]) -> list[list[int]]:
-    events = tables().events
-    rows = [_rows(verdict) for verdict in group]
+    """Store the verdicts of concurrent requests in one transaction. Return each one's new ids."""
+    by_verdict = [_arrivals(verdict) for verdict in group]
+    arrivals = [arrival for own in by_verdict for arrival in own]
+    sources_with_batches = {str(verdict.source) for verdict in group if len(verdict.events) > 1}
     with inbox_engine().connect() as connection:
-        limit_waits(connection, for_locks="'1500ms'")  # there is one writer, so one locked row would hold up all
-        for name in sorted({str(verdict.source) for verdict in group if verdict.events[1:]}):
-            wait_for_lock(connection, f"batch {name}")  # two that overlap in different orders would deadlock
-        wanted = list(_sift(connection, [each for verdict in group for each, _ in verdict.events], chain(*rows)))
-        new: dict[str, int] = {row.digest: row.id for row in bulk.insert(connection, events, wanted, _unless_duplicate)}
-        # Of several equal events in one group, the first is the new one.
-        ids = [[new.pop(row["digest"]) for row in own if row["digest"] in new] for own in rows]
+        limit_waits(connection, for_locks=LOCK_PATIENCE)
+        for name in sorted(sources_with_batches):
+            wait_for_lock(connection, f"batch {name}")  # Two batches that overlap in different orders would deadlock.
+        new = _insert_new(connection, arrivals)
+        ids = [[arrival.id for arrival in own if arrival.id is not None] for own in by_verdict]
         refusals.keep(connection, group)
-        resources.save(connection, [], [each for verdict in group for each in _tombstones(verdict)])
+        resources.save(connection, [], _tombstones(new))
         counts.add(connection, _tally(group, ids))
         connection.commit()
-        for source in {verdict.source for verdict, own in zip(group, ids, strict=True) if verdict.source and own}:
+        for source in {arrival.delivery.source for arrival in new}:
             dispatch(source, connection)
     return ids
 
 
-def _write_and_delete(sizes: list[int]) -> list[None]:
-    """Only a real commit shows that the disk has room."""
-    events = tables().events
-    row = dict.fromkeys(("provider", "source", "type", "short_type", "key", "origin"), "")
-    id, now, body = -random.getrandbits(62), times.now(), os.urandom(max(sizes))
-    with inbox_engine().begin() as connection:
-        limit_waits(connection, for_locks="'1500ms'")
-        values = {"id": id, "test": True, "received_at": now, "fresh_after": now, "state": DISCARDED, "body": body}
-        connection.execute(sa.insert(events), {**row, **values})
-        connection.execute(sa.delete(events).where(events.c.id == id))
-    return [None] * len(sizes)
-
-
-def _rows(verdict: Verdict) -> list[dict[str, Any]]:
-    if not (delivery := verdict.delivery) or not verdict.events:
+def _arrivals(verdict: Verdict) -> list[_Arrival]:
+    delivery = verdict.delivery
+    if not delivery or not verdict.events:
         return []
-    source, due_at = delivery.source, times.now() + timedelta(seconds=verdict.provider.fetch_delay)
-    origin = {"verified": verdict.verified, "headers": safe_headers(verdict.provider, delivery)}
+    source = delivery.source
+    due_at = times.now() + timedelta(seconds=verdict.provider.fetch_delay)
+    origin: dict[str, object] = {"verified": verdict.verified, "headers": safe_headers(verdict.provider, delivery)}
+    origin |= evidence(verdict.provider, delivery)
     shared = {
         "provider": source.provider,
         "source": source.name,
-        "origin": json.dumps(origin | evidence(verdict.provider, delivery)),
-        "received_at": delivery.received_at,  # long ago, for a refusal that is retried
+        "origin": json.dumps(origin),
+        "received_at": delivery.received_at,  # For a refusal that is retried, this is long ago.
         **states.on_arrival(due_at),
     }
-    verdict.put_in_order()  # events are handled in the order of their ids
-    return [
-        {
+    verdict.put_in_order()  # Events that are due at the same time are handled in the order of their ids.
+    arrivals = []
+    for event, body in verdict.events:
+        key = uuid.uuid4().hex if event.window == 0 else event.key  # With a window of 0, nothing is a duplicate.
+        row = {
             **shared,
             "type": event.type,
             "short_type": short(event.type),
             "key": event.key,
-            "digest": uuid.uuid4().hex if event.window == 0 else digest(source.provider, source.name, event.key),
+            "digest": digest(source.provider, source.name, key),
             "other_digest": event.other_key and digest(source.provider, source.name, event.other_key),
             "subject": event.subject and short(event.subject),
             "revision": event.revision,
@@ -139,57 +146,96 @@ def _rows(verdict: Verdict) -> list[dict[str, Any]]:
             "sent_at": times.parse(event.sent_at),
             "body": body,
         }
-        for event, body in verdict.events
-    ]
+        arrivals.append(_Arrival(event, delivery, row))
+    return arrivals
 
 
-def _sift(
-    connection: sa.Connection, incoming: list[Incoming], rows: Iterable[dict[str, Any]]
-) -> Iterator[dict[str, Any]]:
-    """The insert drops what has the same key. These are the two cases that it cannot see.
+def _insert_new(connection: sa.Connection, arrivals: list[_Arrival]) -> list[_Arrival]:
+    """Insert the events that are not duplicates, give each its id, and return them."""
+    for arrival in arrivals:
+        if arrival.event.window or arrival.event.other_key:
+            _retire_lapsed_keys(connection, arrival)
+    candidates = list(_unless_second_key_is_known(connection, arrivals))
+    inserted = bulk.insert(connection, tables().events, [each.row for each in candidates], _unless_duplicate)
+    ids = {row.digest: row.id for row in inserted}
+    for arrival in candidates:
+        arrival.id = ids.pop(arrival.row["digest"], None)  # Of several equal events, the first is the new one.
+    return [arrival for arrival in candidates if arrival.id is not None]
 
-    If another process stores a second key meanwhile, its unique index fails the insert, and the next try finds it.
+
+def _retire_lapsed_keys(connection: sa.Connection, arrival: _Arrival) -> None:
+    """Free this event's keys from a stored event whose window has passed, or that was only a test of it."""
+    events = tables().events
+    row = arrival.row
+    lapsed: list[sa.ColumnElement[bool]] = [sa.false()]
+    if not arrival.event.test:
+        lapsed.append(events.c.test)
+    if arrival.event.window:
+        lapsed.append(events.c.received_at < row["received_at"] - timedelta(seconds=arrival.event.window))
+    connection.execute(
+        sa.update(events)
+        .where(events.c.digest.in_([row["digest"], row["other_digest"] or ""]), sa.or_(*lapsed))
+        .values(digest=None, other_digest=None)
+    )
+
+
+def _unless_second_key_is_known(connection: sa.Connection, arrivals: list[_Arrival]) -> Iterator[_Arrival]:
+    """Leave out each event whose second key an earlier event of its type has. The insert sees only the first key.
+
+    If another process stores that key meanwhile, a unique index fails the insert, and the next try finds it.
     """
     events = tables().events
-    second_keys = set()
-    for event, row in zip(incoming, rows, strict=True):
-        if event.window or event.other_key:
-            # A key stops counting when its window has passed, and a test's does not count against the real event.
-            lapsed = events.c.test if not event.test else sa.false()
-            if event.window:
-                lapsed |= events.c.received_at < row["received_at"] - timedelta(seconds=event.window)
-            holders = events.c.digest.in_([row["digest"], row["other_digest"] or ""])
-            connection.execute(sa.update(events).where(holders, lapsed).values(digest=None, other_digest=None))
-        if other := row["other_digest"]:
-            either = sa.union_all(
-                *(sa.select(events.c.short_type).filter_by(**{name: other}) for name in ("digest", "other_digest"))
+    in_this_group = set()
+    for arrival in arrivals:
+        key, type = arrival.row["other_digest"], arrival.row["short_type"]
+        if key:
+            types_with_that_key = sa.union_all(
+                sa.select(events.c.short_type).where(events.c.digest == key),
+                sa.select(events.c.short_type).where(events.c.other_digest == key),
             )
-            if (other, row["short_type"]) in second_keys or row["short_type"] in connection.scalars(either).all():
+            if (key, type) in in_this_group or type in connection.scalars(types_with_that_key).all():
                 continue
-            second_keys.add((other, row["short_type"]))
-        yield row
+            in_this_group.add((key, type))
+        yield arrival
 
 
 def _unless_duplicate(insert: bulk.Insert) -> sa.Executable:
-    """Any other conflict, as of an id, must be an error: it would lose an event that was answered 200."""
+    """Skip only a conflict of keys. To skip any other, as of an id, would lose an event that is answered 200."""
     events = tables().events
     return insert.on_conflict_do_nothing(index_elements=["digest"]).returning(events.c.digest, events.c.id)
 
 
-def _tombstones(verdict: Verdict) -> Iterator[resources.Tombstone]:
-    """Creates and deletes take effect here, so that every fetch knows of all that have arrived."""
-    for event, _ in verdict.events:
-        if (delivery := verdict.delivery) and not event.test:
-            for change in event.changes:
-                name = resources.Name.at(delivery.source, change.type, change.id)
-                at = times.parse(event.sent_at) or delivery.received_at
-                yield resources.Tombstone.of(name, change.verb, at, change.revision)
+def _tombstones(new: Iterable[_Arrival]) -> Iterator[resources.Tombstone]:
+    """Yield the new events' creates and deletes. They take effect now, so that every fetch knows of them."""
+    for arrival in new:
+        if arrival.event.test:
+            continue
+        happened_at = arrival.row["sent_at"] or arrival.delivery.received_at
+        for change in arrival.event.changes:
+            name = resources.Name.at(arrival.delivery.source, change.type, change.id)
+            yield resources.Tombstone.of(name, change.verb, happened_at, change.revision)
 
 
 def _tally(group: list[Verdict], ids: list[list[int]]) -> counts.Changes:
-    changes, minute = counts.Changes(), int(time.time() // 60)
+    changes = counts.Changes()
+    minute = counts.this_minute()
     for verdict, own in zip(group, ids, strict=True):
-        where = verdict.provider.name, verdict.source.name if verdict.source else ""
-        changes[Count("events", *where, "pending")] += len(own)
-        changes[Count("deliveries", *where, verdict.outcome(own), minute)] += 1
+        provider = verdict.provider.name
+        source = verdict.source.name if verdict.source else ""
+        changes[Count("events", provider, source, "pending")] += len(own)
+        changes[Count("deliveries", provider, source, verdict.outcome(own), minute)] += 1
     return changes
+
+
+def _write_and_delete(sizes: list[int]) -> list[None]:
+    """Insert a row of the largest size, delete it, and commit. Only a real commit shows that the disk has room."""
+    events = tables().events
+    id = -random.getrandbits(62)  # A negative id takes none from the sequence.
+    now = times.now()
+    blanks = dict.fromkeys(("provider", "source", "type", "short_type", "key", "origin"), "")
+    row = {"id": id, "test": True, "received_at": now, "fresh_after": now, "state": DISCARDED, **blanks}
+    with inbox_engine().begin() as connection:
+        limit_waits(connection, for_locks=LOCK_PATIENCE)
+        connection.execute(sa.insert(events), {**row, "body": os.urandom(max(sizes))})
+        connection.execute(sa.delete(events).where(events.c.id == id))
+    return [None] * len(sizes)
