@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import sqlalchemy as sa
 from flask import Flask, current_app
@@ -13,6 +13,7 @@ from flask_sqlalchemy import SQLAlchemy
 from webhook_receiver.config import Settings
 
 KEY = "webhook_receiver"
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -54,3 +55,14 @@ def once_per_app(make: Callable[[], T]) -> Callable[[], T]:
         return made[get]
 
     return get
+
+
+def in_this_app(function: Callable[P, T]) -> Callable[P, T]:
+    """Wrap a function for another thread, so that each call runs in a new context of the current app."""
+    app = current().app
+
+    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        with app.app_context():
+            return function(*args, **kwargs)
+
+    return run

@@ -49,7 +49,21 @@ class Event:
 
 Handler = Callable[[Event], object]
 AnyHandler = TypeVar("AnyHandler", bound=Handler)
-Needs = frozenset[str] | None  # types of resource; None for all
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The types of resource that handlers read. `type in needs` says whether one is to be fetched."""
+
+    types: frozenset[str] = frozenset()
+    everything: bool = False
+
+    def __contains__(self, type: str) -> bool:
+        return self.everything or type in self.types
+
+
+NOTHING = Needs()
+EVERYTHING = Needs(everything=True)
 
 
 class _Registration(NamedTuple):
@@ -70,14 +84,12 @@ def on(provider: str, type: str = "*", *, needs: Iterable[str] | None = None) ->
     """
     if not (isinstance(provider, str) and isinstance(type, str)):
         raise TypeError('write @on("provider", "type"), with two strings')
-    types = None if needs is None else frozenset([needs] if isinstance(needs, str) else needs)
-    if not all(isinstance(each, str) for each in types or ()):
-        raise TypeError('needs takes types of resource, as in needs=("profile",)')
+    needed = _as_needs(needs)
 
     def register(handler: AnyHandler) -> AnyHandler:
         if inspect.iscoroutinefunction(handler) or inspect.isgeneratorfunction(handler):
             raise TypeError(f"{name_of(handler)} must be a plain function: calling it would not run it")
-        _registered.append(_Registration(_pattern(provider), _pattern(type), types, handler, f"{provider} {type}"))
+        _registered.append(_Registration(_pattern(provider), _pattern(type), needed, handler, f"{provider} {type}"))
         return handler
 
     return register
@@ -91,7 +103,9 @@ def handlers_for(event: Event) -> list[Handler]:
 def needs_of(provider: str, type: str) -> Needs:
     """What the matching handlers name between them."""
     named = [each.needs for each in _matching(provider, type)]
-    return None if None in named else frozenset(type for needs in named for type in needs or ())
+    if EVERYTHING in named:
+        return EVERYTHING
+    return Needs(frozenset(type for needs in named for type in needs.types))
 
 
 def mistakes(resource_types: Mapping[str, Collection[str]]) -> list[str]:
@@ -103,7 +117,7 @@ def mistakes(resource_types: Mapping[str, Collection[str]]) -> list[str]:
             found.append(f"{name_of(each.handler)} is registered for a provider that does not exist.")
         elif all(known):
             types = sorted({type for types in known for type in types})
-            for unknown in sorted((each.needs or frozenset()).difference(types)):
+            for unknown in sorted(each.needs.types.difference(types)):
                 found.append(f"{name_of(each.handler)} needs {unknown!r}, which is not among: {', '.join(types)}.")
     return list(dict.fromkeys(found))
 
@@ -114,6 +128,15 @@ def registrations() -> list[str]:
 
 def name_of(handler: Handler) -> str:
     return f"{handler.__module__}.{getattr(handler, '__qualname__', type(handler).__name__)}"
+
+
+def _as_needs(given: Iterable[str] | None) -> Needs:
+    if given is None:
+        return EVERYTHING
+    types = frozenset([given] if isinstance(given, str) else given)
+    if not all(isinstance(each, str) for each in types):
+        raise TypeError('needs takes types of resource, as in needs=("profile",)')
+    return Needs(types)
 
 
 def _matching(provider: str, type: str) -> list[_Registration]:

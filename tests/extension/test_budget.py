@@ -39,7 +39,13 @@ def test_an_event_needs_what_its_handlers_name_between_them(monkeypatch):
     for type, needs in (("a.*", ["x"]), ("a.b", "why"), ("c", ()), ("a.all", None)):
         on("p", type, needs=needs)(print)
     found = [handlers.needs_of("p", type) for type in ("a.a", "a.b", "c", "none", "a.all")]
-    assert found == [{"x"}, {"x", "why"}, set(), set(), None]
+    assert [[type for type in ("x", "why", "z") if type in needs] for needs in found] == [
+        ["x"],
+        ["x", "why"],
+        [],
+        [],
+        ["x", "why", "z"],
+    ]
     assert handlers.mistakes({"p": ["x", "y"]}) == ["builtins.print needs 'why', which is not among: x, y."]
     assert handlers.mistakes({"p": []}) == []  # its types are not known
 

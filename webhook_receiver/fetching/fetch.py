@@ -1,61 +1,78 @@
-"""The first half of a job: fetch for its events in a pool of threads, and store what came."""
+"""Fetch for an RQ job's events in a pool of threads, and store what came."""
 
 import functools
 import time
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import sqlalchemy as sa
-from flask import current_app
-from flask.ctx import AppContext
 
 from webhook_receiver.config import Source
-from webhook_receiver.fetching.api import TooManyRequests
+from webhook_receiver.context import in_this_app
 from webhook_receiver.fetching.calls import Calls
 from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.fetching.fetcher import Fetcher
-from webhook_receiver.handlers import needs_of
-from webhook_receiver.lib import times
+from webhook_receiver.handlers import Needs
 from webhook_receiver.lib.memory import Blob
 from webhook_receiver.lib.text import short
-from webhook_receiver.store import bulk, counts, resources, states
-from webhook_receiver.store.database import take_write_lock, transaction
+from webhook_receiver.store import bulk, counts, resources
+from webhook_receiver.store.database import take_write_lock
 from webhook_receiver.store.dispatch import MAX_BYTES
 from webhook_receiver.store.line import MAX_EVENTS
-from webhook_receiver.store.rates import Paused
 from webhook_receiver.tables import Row, tables
-from webhook_receiver.worker import revisions, time_limit
-from webhook_receiver.worker.outcome import Outcome
 
-MAX_SECONDS = 600  # for a `fetch` that goes on making calls
-threads = MAX_EVENTS  # one for each event, so that an API that hangs costs one call's deadline; the pool may lower it
+RUN_SECONDS = 1  # After this, no further event of a run is fetched for, so that the first ones are not kept waiting.
+MAX_SECONDS = 600  # After this, a provider's `fetch` that goes on making calls counts as hanging.
+# There is a thread for each run, so that an API that hangs costs the RQ job only one call's deadline.
+# `receiver worker` lowers this when it has many processes.
+max_threads = MAX_EVENTS
 
 
-def for_events(source: Source, claimed: list[Row]) -> list[Fetched]:
-    """Returns those that can go on to their handlers."""
-    time.sleep(min(max((claimed[-1].fresh_after - times.now()).total_seconds(), 0), 1))  # see line.due_now
-    calls, superseded = Calls(), revisions.superseded(claimed)
-    needs = (frozenset() if event.id in superseded else needs_of(event.provider, event.type) for event in claimed)
-    fetchers = [Fetcher(source, event, calls, own) for event, own in zip(claimed, needs, strict=True)]
-    running = [_pool(threads).submit(_run, current_app.app_context(), fetcher) for fetcher in fetchers]
+def for_runs(
+    source: Source, runs: Sequence[Sequence[Row]], needs: Mapping[int, Needs], while_calling: Callable[[], None]
+) -> list[list[Fetched]]:
+    """Fetch for all the runs at once, and return the results for each. A run is the events about one subject.
+
+    `needs` has each event's needs, by its id. `while_calling` is called twice a second during a wait for the API.
+    """
+    calls = Calls()
+    fetch_run = in_this_app(_for_one_run)
+    futures = [_threads().submit(fetch_run, source, run, needs, calls) for run in runs]
     deadline = time.monotonic() + MAX_SECONDS
-    while wait(running, 0.5).not_done:
-        if calls.is_under_way() and time.monotonic() < deadline:  # a call has a time limit of its own
-            time_limit.restart()
-    ready = [each for some in by_size(future.result() for future in running) for each in _save_and_sort(some)]
-    for fetched in ready:
-        fetched.superseded = fetched.event.id in superseded
-    return ready
+    while wait(futures, timeout=0.5).not_done:
+        if calls.is_under_way() and time.monotonic() < deadline:
+            while_calling()
+    return [future.result() for future in futures]
+
+
+def _for_one_run(source: Source, run: Sequence[Row], needs: Mapping[int, Needs], calls: Calls) -> list[Fetched]:
+    """Fetch for the events in turn, up to and including the first whose fetch fails."""
+    results = []
+    deadline = time.monotonic() + RUN_SECONDS
+    for event in run:
+        fetched = Fetcher(source, event, calls, needs[event.id]).run()
+        results.append(fetched)
+        if fetched.error or time.monotonic() > deadline:
+            break
+    return results
+
+
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max_threads)
 
 
 def by_size(all_fetched: Iterable[Fetched]) -> Iterator[list[Fetched]]:
-    """In groups whose new copies fit in memory together."""
-    group, blobs = list[Fetched](), set[Blob]()
+    """Split results into groups whose new copies fit in memory together, so that each group can be saved at once."""
+    group: list[Fetched] = []
+    blobs: set[Blob] = set()
     for fetched in all_fetched:
         own = {blob for copy in fetched.new_copies for blob in (copy.data, copy.file) if blob}
-        if group and own - blobs and sum(blob.size for blob in own | blobs) > MAX_BYTES:
+        adds_any = not own <= blobs  # Events often share a reply.
+        if group and adds_any and sum(blob.size for blob in own | blobs) > MAX_BYTES:
             yield group
-            group, blobs = [], set()
+            group = []
+            blobs = set()
         group.append(fetched)
         blobs |= own
     if group:
@@ -63,64 +80,52 @@ def by_size(all_fetched: Iterable[Fetched]) -> Iterator[list[Fetched]]:
 
 
 def save(connection: sa.Connection, some: Collection[Fetched]) -> list[Fetched]:
-    """Returns those that are still ours. An event may have been discarded, replayed or taken over meanwhile."""
-    events = tables().events
-    event_resources = tables().event_resources
-    take_write_lock(connection)
-    query = sa.select(*events.c["id", "state", "claim", "due_at"]).order_by(events.c.id).with_for_update(read=True)
-    now = set(map(tuple, connection.execute(query.where(events.c.id.in_([each.event.id for each in some])))))
-    ours = [each for each in some if (each.event.id, each.event.state, each.event.claim, None) in now]
-    real = [each for each in ours if not each.event.test]
-    resources.save(
-        connection, [c for each in real for c in each.new_copies], [t for each in real for t in each.tombstones]
-    )
+    """Store the copies and each event's links to them. Return the results whose events are unchanged.
+
+    Nothing is stored for an event that was discarded, replayed or taken over during the fetch.
+    """
+    unchanged = _lock_unchanged(connection, some)
+    real = [each for each in unchanged if not each.event.test]
+    copies = [copy for each in real for copy in each.new_copies]
+    tombstones = [tombstone for each in real for tombstone in each.tombstones]
+    resources.save(connection, copies, tombstones)
     resources.erase(connection, {name for each in real for name in each.forgotten})
-    bulk.insert(connection, event_resources, [link for each in ours for link in _links(each)], _unless_linked)
-    made = ((each.event, str(call["status"] or "none")) for each in some for call in each.calls)
-    counts.add(
-        connection, counts.Changes(counts.Count("api_calls", e.provider, e.source, status) for e, status in made)
+    links = [link for each in unchanged for link in _links(each)]
+    bulk.insert(connection, tables().event_resources, links, _unless_linked)
+    _count_calls(connection, some)
+    return unchanged
+
+
+def _lock_unchanged(connection: sa.Connection, some: Collection[Fetched]) -> list[Fetched]:
+    """Return the results whose events are as they were, and keep those events so until the commit."""
+    events = tables().events
+    take_write_lock(connection)
+    query = (
+        sa.select(events.c.id, events.c.state, events.c.claim, events.c.due_at)
+        .where(events.c.id.in_([each.event.id for each in some]))
+        .order_by(events.c.id)
+        .with_for_update(read=True)
     )
-    return ours
-
-
-def _save_and_sort(some: Sequence[Fetched]) -> list[Fetched]:
-    """Ends the attempts whose fetch failed, or makes them wait. Returns the others."""
-    time_limit.restart()
-    ready, ended = [], []
-    with transaction() as connection:
-        for fetched in save(connection, some):
-            if not (error := fetched.error):
-                ready.append(fetched)
-            elif isinstance(error, Paused) and error.source and not isinstance(error, TooManyRequests):
-                states.throttle(connection, fetched.event, fetched.calls)  # nothing is wrong with this event
-            else:
-                ended.append((fetched, outcome := Outcome.of(error, "fetch", fetched.event)))
-                outcome.record(connection, fetched)
-        gone = resources.gone(connection, {copy.name.key for fetched in ready for copy in fetched.copies})
-    for fetched, outcome in ended:
-        outcome.log(fetched)
-    for fetched in ready:  # a delete may have arrived during the fetch
-        fetched.copies = [copy for copy in fetched.copies if copy.is_from_body or copy.name.key not in gone]
-    return ready
-
-
-@functools.cache
-def _pool(size: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(size)
-
-
-def _run(context: AppContext, fetcher: Fetcher) -> Fetched:
-    with context:
-        return fetcher.run()
+    now = {row.id: (row.state, row.claim) for row in connection.execute(query) if not row.due_at}
+    return [each for each in some if now.get(each.event.id) == (each.event.state, each.event.claim)]
 
 
 def _links(fetched: Fetched) -> Iterator[dict[str, object]]:
-    named = [(name.key, short(name.id), place) for name, place in fetched.places.items()]
-    if not named and fetched.event.subject:  # it fetches nothing, but a search should find it
-        named = [("", fetched.event.subject, 0)]
-    for key, id, place in named:
-        yield {"event_id": fetched.event.id, "resource_key": key, "resource_id": id, "position": place}
+    event = fetched.event
+    for name, position in fetched.positions.items():
+        yield {"event_id": event.id, "resource_key": name.key, "resource_id": short(name.id), "position": position}
+    if not fetched.positions and event.subject:  # It names no resource, but a search for its subject should find it.
+        yield {"event_id": event.id, "resource_key": "", "resource_id": event.subject, "position": 0}
 
 
 def _unless_linked(insert: bulk.Insert) -> sa.Executable:
     return insert.on_conflict_do_nothing(index_elements=["event_id", "resource_key"])
+
+
+def _count_calls(connection: sa.Connection, some: Iterable[Fetched]) -> None:
+    changes = counts.Changes()
+    for fetched in some:
+        for call in fetched.calls:
+            status = str(call["status"] or "none")
+            changes[counts.Count("api_calls", fetched.event.provider, fetched.event.source, status)] += 1
+    counts.add(connection, changes)

@@ -1,4 +1,4 @@
-"""What fetching gave for one event."""
+"""The result of fetching for one event."""
 
 import time
 from dataclasses import dataclass, field
@@ -7,19 +7,25 @@ from webhook_receiver.store.resources import Copy, Name, Tombstone
 from webhook_receiver.tables import Row
 from webhook_receiver.values import Json
 
+MENTIONED = -1  # The position of a resource that an event names, but does not ask for.
+
 
 @dataclass
 class Fetched:
+    """What fetching gave for one event. It is all that the handlers' side of the worker knows of the fetch."""
+
     event: Row
-    superseded: bool = False
-    copies: list[Copy] = field(default_factory=list)  # for its handlers, in the order that the provider named them
-    error: BaseException | None = None
-    calls: list[Json] = field(default_factory=list)  # as the event's history shows them
-    notes: list[str] = field(default_factory=list)
-    skipped: bool = False  # whether a call that no handler needs was left for the prefetch
     started: float = field(default_factory=time.monotonic)
-    # To be stored
+    error: BaseException | None = None  # why the fetch failed, if it did
+
+    # For the event's handlers and its history.
+    copies: list[Copy] = field(default_factory=list)  # in the order that the provider asked for them
+    calls: list[Json] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    wants_prefetch: bool = False  # whether a call was left out because no handler needs it
+
+    # For `fetch.save` to store.
     new_copies: list[Copy] = field(default_factory=list)
     tombstones: list[Tombstone] = field(default_factory=list)
     forgotten: list[Name] = field(default_factory=list)
-    places: dict[Name, int] = field(default_factory=dict)  # all that it names; -1 for what is only mentioned
+    positions: dict[Name, int] = field(default_factory=dict)  # of every resource that the event names

@@ -1,4 +1,4 @@
-"""What one event may ask for, given its handlers' needs."""
+"""Runs a provider's `fetch` for one event, and decides how each of its requests is answered."""
 
 import json
 from concurrent.futures import Future
@@ -9,8 +9,8 @@ from webhook_receiver.config import Source
 from webhook_receiver.context import settings
 from webhook_receiver.fetching.api import Api, ApiError
 from webhook_receiver.fetching.calls import Call, Calls
-from webhook_receiver.fetching.fetched import Fetched
-from webhook_receiver.handlers import Needs
+from webhook_receiver.fetching.fetched import MENTIONED, Fetched
+from webhook_receiver.handlers import EVERYTHING, NOTHING, Needs
 from webhook_receiver.lib import times
 from webhook_receiver.lib.memory import Allowance
 from webhook_receiver.lib.streams import MIB, SMALL
@@ -21,52 +21,71 @@ from webhook_receiver.store.resources import Copy, Name, Tombstone
 from webhook_receiver.tables import Row
 from webhook_receiver.values import Json, Ref
 
-LASTING = (403, 404, 410)
-_parsed = Allowance(3 * MIB)  # of large replies, which a provider's `fetch` may hold until it returns
+LASTING_STATUSES = (403, 404, 410)  # The answers that a retry is unlikely to change.
+RETRIES_FOR_A_SIDE_RESOURCE = 2  # After this many, the handlers go without one that gets a lasting status.
+# Parsed JSON can take ten times its size, so the threads of a process may hold only this much of large replies.
+_room_for_parsing = Allowance(3 * MIB)
 
 
 class Fetcher(Naming):
-    """The `Resources` that a provider's `fetch` is given in the worker. It stores nothing."""
+    """The `Resources` that a provider's `fetch` is given in the worker. It stores nothing.
+
+    Its base class notes what was asked for, in `asked`, with each resource's owner.
+    """
 
     def __init__(self, source: Source, event: Row, calls: Calls, needs: Needs, prefetch: bool = False) -> None:
         super().__init__(source)
-        self._event, self._calls, self._provider = event, calls, provider_of(source)
-        self._needs = needs and needs | {via for type in needs for via in self._reached_through(type)}
+        self._event = event
+        self._calls = calls
+        self._provider = provider_of(source)
+        self._needs = self._with_their_routes(needs)
         self._api = Api(self._provider, source, prefetch)
         self._result = Fetched(event, calls=self._api.calls)
-        self._found: dict[Name, Copy] = {}
-        self._new: dict[Name, Copy] = {}
-        self._tried: set[Future[Copy]] = set()  # replies that were errors
-        # Calls that failed earlier in this attempt, before the event was paused or handed back.
-        self._failed = {call["resource"]: call for call in event.calls or () if "resource" in call and not calls.afresh}
-        self._holding: ExitStack | None = None
+        self._found: dict[Name, Copy] = {}  # the copies for the handlers
+        self._new: dict[Name, Copy] = {}  # the copies to store
+        self._failed_replies: set[Future[Copy]] = set()
+        self._room: ExitStack | None = None  # this event's share of `_room_for_parsing`, once it has taken one
+        # The calls that failed earlier in this attempt, before the event was paused or released, are not made again.
+        earlier_calls = [] if calls.afresh else event.calls or []
+        self._failed_earlier = {call["resource"]: call for call in earlier_calls if "resource" in call}
 
     def run(self) -> Fetched:
+        """Run the provider's `fetch`, and return the result. An error is returned in it, and never raised."""
         result = self._result
         self._ask_provider()
-        if self._needs and result.skipped and not self._provider.resource_types:
-            # This provider does not say what is reached through what, so a need that went unmet may lie further on.
-            unmet = self._needs - {name.type for name in self.asked}
-            if unmet or (result.error and not self._tried):
-                self._needs, result.skipped = None, False
-                self._ask_provider()
-        if self._needs == frozenset():
-            result.error = None  # what nobody needs cannot fail an event
+        if self._may_have_skipped_a_route():
+            self._needs = EVERYTHING
+            result.wants_prefetch = False
+            self._ask_provider()
+        if self._needs == NOTHING:
+            result.error = None  # A fetch that no handler needs cannot fail the event.
         result.copies = [self._found[name] for name in self.asked if name in self._found]
         result.new_copies = [replace(copy, owner=self.asked[name]) for name, copy in self._new.items()]
-        result.places = dict.fromkeys(self.all(), -1) | {name: place for place, name in enumerate(self.asked)}
+        result.positions = dict.fromkeys(self.all(), MENTIONED)
+        result.positions.update({name: position for position, name in enumerate(self.asked)})
         return result
+
+    # What the provider's `fetch` calls. `Resources` describes each.
 
     def get(
         self, type: str, id: str, url: str, wrapper: str = "", owner: Ref | None = None, id_field: str = ""
     ) -> Json | None:
-        copy = self._obtain(self._note(type, id, owner), lambda: (self._api.resource(url, wrapper, id_field), None))
-        if copy and copy.data.size > SMALL and not self._holding:
-            self._holding = ExitStack()
-            self._holding.enter_context(_parsed.taking(copy.data.size))
-        return json.loads(copy.data.read()) if copy else None
+        """Fetch JSON, if a handler needs it."""
+
+        def call() -> tuple[Json, None]:
+            return self._api.resource(url, wrapper, id_field), None
+
+        copy = self._obtain(self._note(type, id, owner), call)
+        if not copy:
+            return None
+        if copy.data.size > SMALL and not self._room:  # The provider may hold the data until its `fetch` returns.
+            self._room = ExitStack()
+            self._room.enter_context(_room_for_parsing.taking(copy.data.size))
+        return json.loads(copy.data.read())
 
     def download(self, type: str, id: str, url: str, owner: Ref | None = None) -> None:
+        """Fetch a PDF, if a handler needs it."""
+
         def call() -> tuple[Json, bytes]:
             pdf = self._api.pdf(url)
             return {"content_type": "application/pdf", "size": len(pdf)}, pdf
@@ -74,77 +93,120 @@ class Fetcher(Naming):
         self._obtain(self._note(type, id, owner), call)
 
     def keep(self, type: str, id: str, data: Json, owner: Ref | None = None) -> None:
-        if (name := self._note(type, id, owner)) not in self._found:
-            text = self._calls.spool.put(json.dumps(data).encode())
-            self._found[name] = Copy(name, text, self._event.received_at)
-            if self.source.prefetch or self._is_needed(name):
-                self._new[name] = self._found[name]
+        """Take a resource from the body, unless the event has a copy of it already."""
+        name = self._note(type, id, owner)
+        if name in self._found:
+            return
+        copy = Copy(name, self._calls.spool.put(json.dumps(data).encode()), as_of=self._event.received_at)
+        self._found[name] = copy
+        if self.source.prefetch or name.type in self._needs:
+            self._new[name] = copy
 
     def erase(self, type: str, id: str) -> None:
+        """Note that the resource was deleted."""
         self._result.tombstones.append(Tombstone.of(self._name(type, id), "delete", times.now(), None))
 
     def forget(self, type: str, id: str) -> None:
+        """Note that the stored copy is to be dropped."""
         self._result.forgotten.append(self._name(type, id))
 
-    def _ask_provider(self) -> None:
-        try:
-            self._provider.fetch(self._event.type, self._provider.payload(bytes(self._event.body)), self)
-            self._result.error = None
-        except BaseException as error:  # it runs in a thread, where even sys.exit() would go unheard
-            self._result.error = error
-        if self._holding:
-            self._holding.close()
-            self._holding = None
+    # Answering one request
 
     def _obtain(self, name: Name, call: Call) -> Copy | None:
+        """Find a copy that is new enough, among the stored ones or by making the call."""
         if not self.source.can_call_api:
             return None
-        if not self._is_needed(name):
-            self._result.skipped = self.source.prefetch
+        if name.type not in self._needs:
+            self._result.wants_prefetch = self.source.prefetch
             return None
-        if self._calls.is_deleted(name, *filter(None, [self.asked[name]])):
+        owner = self.asked[name]
+        with_owner = [name, owner] if owner else [name]
+        if self._calls.is_deleted(*with_owner):
+            # The provider may have asked for it once already, before it learnt whose it is.
             self._found.pop(name, None)
             self._new.pop(name, None)
             return None
-        if copy := self._calls.stored(name, self._event):
-            if self.asked[name] and not self._calls.has_owner(name):
-                self._new[name] = copy
-        elif copy := self._call_unless_dispensable(name, call):
-            self._new[name] = copy
+
+        copy = self._calls.stored(name, self._event)
+        must_be_stored = not copy or (owner and not self._calls.has_owner(name))
+        copy = copy or self._call_or_go_without(name, call)
         if copy:
             self._found[name] = copy
+            if must_be_stored:
+                self._new[name] = copy
         return copy
 
-    def _call_unless_dispensable(self, name: Name, call: Call) -> Copy | None:
+    def _call_or_go_without(self, name: Name, call: Call) -> Copy | None:
         try:
             return self._call(name, call)
         except ApiError as error:
-            last_try = self._event.attempts >= min(2, len(settings().retry_schedule))
-            if self._is_main(name) or not (self._api.prefetch or (error.status in LASTING and last_try)):
+            if not self._can_go_without(name, error):
                 raise
             self._result.notes.append(f"The handlers got no {name.type}: {error}.")
             return None
 
     def _call(self, name: Name, call: Call) -> Copy:
-        if failed := self._failed.pop(name.key, None):
+        failed = self._failed_earlier.pop(name.key, None)
+        if failed:
             raise ApiError(failed["error"], failed["status"])
-        before = len(self._api.calls)
-        reply = self._calls.reply(name, self._api, call, self._tried)
-        if error := reply.exception():
-            self._tried.add(reply)
-            if isinstance(error, ApiError) and self._api.calls[before:]:
-                self._api.calls[-1] |= {"resource": name.key, "error": str(error)}
+        calls_before = len(self._api.calls)
+        reply = self._calls.reply(name, self._api, call, self._failed_replies)
+        error = reply.exception()
+        if error:
+            self._failed_replies.add(reply)
+        made_it_here = len(self._api.calls) > calls_before
+        if isinstance(error, ApiError) and made_it_here:
+            self._api.calls[-1] |= {"resource": name.key, "error": str(error)}  # for `_failed_earlier`
         return reply.result()
 
-    def _is_needed(self, name: Name) -> bool:
-        return self._needs is None or name.type in self._needs
+    def _can_go_without(self, name: Name, error: ApiError) -> bool:
+        """Whether the event goes on without this resource. It never goes without a main one."""
+        if self._is_main(name):
+            return False
+        if self._api.prefetch:
+            return True
+        retries = min(RETRIES_FOR_A_SIDE_RESOURCE, len(settings().retry_schedule))
+        return error.status in LASTING_STATUSES and self._event.attempts >= retries
 
     def _is_main(self, name: Name) -> bool:
-        """The event's subject; for an event with none, the first that it asks for; or what the provider says."""
-        subject = self._event.subject
-        first = next((each for each in self.asked if not subject or short(each.id) == subject), None)
-        return name == first or self._provider.is_main(self._event.type, name.type)
+        """Whether this is the event's subject, or one that the provider says the event is no use without.
 
-    def _reached_through(self, type: str) -> list[str]:
-        via = self._provider.resource_types.get(type)
-        return [via, *self._reached_through(via)] if via else []
+        For an event with no subject, the first resource that was asked for stands in for it.
+        """
+        subject = self._event.subject
+        candidates = [each for each in self.asked if not subject or short(each.id) == subject]
+        return name in candidates[:1] or self._provider.is_main(self._event.type, name.type)
+
+    # Running the provider's `fetch`
+
+    def _ask_provider(self) -> None:
+        try:
+            payload = self._provider.payload(bytes(self._event.body))
+            self._provider.fetch(self._event.type, payload, self)
+            self._result.error = None
+        except BaseException as error:  # This runs in a thread, where even sys.exit() would go unheard.
+            self._result.error = error
+        if self._room:
+            self._room.close()
+            self._room = None
+
+    def _with_their_routes(self, needs: Needs) -> Needs:
+        """Add the types that the needed ones are reached through, as a company is reached through its profile."""
+        routes = set()
+        for type in needs.types:
+            via = self._provider.resource_types.get(type)
+            while via and via not in routes:
+                routes.add(via)
+                via = self._provider.resource_types.get(via)
+        return replace(needs, types=needs.types | routes)
+
+    def _may_have_skipped_a_route(self) -> bool:
+        """Whether a needed resource may lie behind a call that was left out.
+
+        That can happen only with a provider that has no `resource_types`, and so does not say what leads to what.
+        """
+        if self._provider.resource_types or self._needs == NOTHING or not self._result.wants_prefetch:
+            return False
+        never_asked_for = self._needs.types - {name.type for name in self.asked}
+        tripped_over_none = self._result.error and not self._failed_replies
+        return bool(never_asked_for or tripped_over_none)

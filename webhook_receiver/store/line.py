@@ -78,3 +78,16 @@ def first_due(connection: sa.Connection, source: Source, step: str, limit: int) 
         .limit(limit)
     )
     return list(connection.execute(query))
+
+
+def first_about(connection: sa.Connection, event: Row, limit: int) -> list[int]:
+    """Return the ids of the first events in the line about this event's subject, whether or not they are due."""
+    events = tables().events
+    query = (
+        sa.select(events.c.id)
+        .where(events.c.subject == event.subject, events.c.due_at.is_not(None))
+        .where(events.c.provider == event.provider, events.c.source == event.source)
+        .order_by(events.c.due_at, events.c.id)
+        .limit(limit)
+    )
+    return list(connection.scalars(query))

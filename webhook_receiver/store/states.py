@@ -29,6 +29,7 @@ RQ job. Each write by a worker names its token, so a worker that has lost its cl
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
+from itertools import takewhile
 from typing import Any
 
 import sqlalchemy as sa
@@ -66,17 +67,22 @@ def new_token() -> str:
 
 
 def claim(connection: sa.Connection, source: Source, ids: Sequence[int], token: str) -> list[Row]:
-    """Claim those of the events that may run, and return them in order. Block any whose subject is taken."""
+    """Claim those of the events that may run, and return them in order. Block any whose subject is taken.
+
+    Of each free subject it takes a run: the first event in that subject's line, and those that directly follow it.
+    """
     events = tables().events
     wait_for_lock(connection, str(source))  # Without the lock, two claims on one subject could each miss the other.
     take_write_lock(connection)
     is_due = without_index(line.is_due(source))
-    facts = events.c["id", "subject", "claim", "outcome", "paused_since"]
+    facts = events.c["id", "provider", "source", "subject", "claim", "outcome", "paused_since"]
     query = sa.select(*facts, line.head_of_subject().label("head")).where(events.c.id.in_(ids), is_due)
     offered = connection.execute(query).all()
 
-    free = [event for event in offered if not event.claim and (event.outcome != INTERRUPTED or len(ids) == 1)]
-    taken = {event.id for event in free if event.id == event.head}
+    is_alone = len(ids) == 1
+    free = [event for event in offered if not event.claim and (is_alone or event.outcome != INTERRUPTED)]
+    heads = [event for event in free if event.id == event.head]
+    taken = {id for head in heads for id in _run_from(connection, head, free)}
     behind = [event.id for event in offered if event.id not in taken and (event.claim or event.id != event.head)]
     if behind:
         connection.execute(sa.update(events).where(events.c.id.in_(behind), is_due).values(step=BLOCKED))
@@ -92,6 +98,17 @@ def claim(connection: sa.Connection, source: Source, ids: Sequence[int], token: 
         .returning(events)
     )
     return sorted(claimed, key=lambda event: (event.fresh_after, event.id))
+
+
+def _run_from(connection: sa.Connection, head: Row, free: Sequence[Row]) -> list[int]:
+    """Return the ids of a subject's first events, for as far as they are all among those that are free to claim."""
+    if head.subject is None or head.paused_since:  # A paused event goes on alone, since it is out of its place.
+        return [head.id]
+    same_subject = {event.id for event in free if event.subject == head.subject}
+    if len(same_subject) == 1:
+        return [head.id]
+    in_line = line.first_about(connection, head, limit=len(same_subject))
+    return list(takewhile(lambda id: id in same_subject, in_line))
 
 
 def renew(connection: sa.Connection, claimed: Sequence[Row]) -> None:
@@ -186,7 +203,7 @@ def release(
     ids = [event.id for event in claimed]
     _wait_for_claims(connection, first)  # Without the lock, a claim could block an event that this has just missed.
     for event in claimed:
-        if calls and calls.get(event.id):
+        if calls and calls.get(event.id):  # This changes nothing for an event that is no longer claimed.
             _unclaim(connection, event, due_at=event.fresh_after, calls=_calls_so_far(event, calls[event.id]))
     place = sa.func.coalesce(events.c.due_at, events.c.fresh_after)  # A replay has given a running event a new place.
     connection.execute(
@@ -358,13 +375,23 @@ def _free_subjects(connection: sa.Connection, ids: Sequence[int]) -> None:
 
 
 def _unblock(connection: sa.Connection, ids: Sequence[int]) -> None:
-    """For each of these events' subjects that is free, make its oldest blocked event ready."""
+    """For each of these events' subjects that is free, make its oldest blocked events ready.
+
+    Between them the subjects get enough to fill one RQ job. Any more would only be blocked again.
+    """
     events = tables().events
     is_blocked = without_index(events.c.step.in_(BLOCKED_STEPS) & events.c.claim.is_(None))
-    heads = sa.select(line.head_of_subject()).where(events.c.id.in_(ids)).correlate(None)
-    freed = connection.scalars(sa.select(events.c.id).where(events.c.id.in_(heads), is_blocked)).all()
-    if freed:
-        connection.execute(sa.update(events).where(events.c.id.in_(freed), is_blocked).values(step=READY))
+    head_ids = sa.select(line.head_of_subject()).where(events.c.id.in_(ids)).correlate(None)
+    query = sa.select(*events.c["id", "provider", "source", "subject"]).where(events.c.id.in_(head_ids), is_blocked)
+    heads = connection.execute(query).all()
+    if not heads:
+        return
+    freed = [head.id for head in heads]
+    share = line.MAX_EVENTS // len(heads)
+    for head in heads:
+        if share > 1 and head.subject is not None:
+            freed += line.first_about(connection, head, limit=share)
+    connection.execute(sa.update(events).where(events.c.id.in_(freed), is_blocked).values(step=READY))
 
 
 def _forget_subjects(connection: sa.Connection, ids: Sequence[int]) -> None:

@@ -18,11 +18,11 @@ from webhook_receiver.worker.lending import NOT_YOURS, lent
 from webhook_receiver.worker.outcome import Outcome
 
 
-def attempt(fetched: Fetched) -> Outcome:
+def attempt(fetched: Fetched, superseded: bool) -> Outcome:
     with handlers_connection() as connection:
         connection.begin()  # takes effect at the first statement, so a handler's outside calls hold nothing open
         try:
-            if fetched.superseded:
+            if superseded:
                 outcome = Outcome("superseded", detail="A higher revision had been handled, so no handler ran.")
             else:
                 with time_limit.interrupting():

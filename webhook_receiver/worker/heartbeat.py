@@ -1,85 +1,95 @@
-"""A thread beside each job. It renews the lease, and hands back the events that a slow handler keeps waiting."""
+"""A thread beside each RQ job. It renews the lease, and releases the events that a slow handler keeps waiting."""
 
+import math
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import sqlalchemy as sa
-from flask import current_app
-from flask.ctx import AppContext
 
 from webhook_receiver.config import Source
-from webhook_receiver.context import settings
-from webhook_receiver.fetching.fetched import Fetched
+from webhook_receiver.context import in_this_app, settings
 from webhook_receiver.lib import logs
 from webhook_receiver.store import states
 from webhook_receiver.store.database import describe, engine, transaction
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.tables import Row
 from webhook_receiver.values import Json
-from webhook_receiver.worker import time_limit
 
-TIME_SLICE = 1  # seconds for which a job goes on starting handlers
+TIME_SLICE = 1  # Seconds for which an RQ job goes on starting handlers. Its other events are then left to others.
 TICK = 0.1
 
 
 class Heartbeat:
+    """Keeps a claim alive for the length of a `with` block, and releases it at the end.
+
+    If the block raises, the claim is left for `sweep.recover`, which decides whether an event is to blame.
+    """
+
     def __init__(self, source: Source, claimed: Sequence[Row]) -> None:
-        self._source, self._claimed = source, claimed
-        self._running: int | None = None  # the event whose handlers were started last
-        self._calls: dict[int, list[Json]] = {}  # of those whose handlers have not started
-        self._slice_ends, self._choosing, self._ended = float("inf"), threading.Lock(), threading.Event()
-        self._thread = threading.Thread(target=self._beat, args=[current_app.app_context()], daemon=True)
+        # The API calls made for each event whose handlers have not started, by id. A release stores them.
+        self.unfinished_calls: dict[int, list[Json]] = {}
+        self._source = source
+        self._claimed = claimed
+        self._running: Row | None = None  # the event whose handlers were started last
+        self._slice_ends = math.inf
+        self._starting = threading.Lock()  # Keeps an event from being started and released at the same moment.
+        self._has_released_others = False
+        self._ended = threading.Event()
+        self._thread = threading.Thread(target=in_this_app(self._beat), daemon=True)
 
     def __enter__(self) -> Self:
         self._thread.start()
         return self
 
-    def __exit__(self, failure: object, *_: object) -> None:
+    def __exit__(self, error_type: object, *_: object) -> None:
         self._ended.set()
         self._thread.join()
-        if not failure:
+        if not error_type:
             self._release(self._claimed)
 
-    def for_one_slice(self, ready: Sequence[Fetched]) -> Iterator[Fetched]:
-        """After it, the rest are left for other processes to take."""
-        time_limit.restart()
-        self._calls = {fetched.event.id: fetched.calls for fetched in ready}
+    def begin_time_slice(self) -> None:
+        """Start the time in which handlers may be started."""
         self._slice_ends = time.monotonic() + TIME_SLICE
-        for fetched in ready:
-            with self._choosing:
-                if time.monotonic() > self._slice_ends:
-                    return
-                self._running = fetched.event.id
-                del self._calls[self._running]
-            yield fetched
+
+    def may_start(self, event: Row) -> bool:
+        """Whether the time slice has room for this event's handlers. If so, the event counts as running from now."""
+        with self._starting:
+            if time.monotonic() > self._slice_ends:
+                return False
+            self._running = event
+            del self.unfinished_calls[event.id]
+        return True
+
+    def _beat(self) -> None:
+        renew_every = min(settings().lease_seconds / 4, 2)
+        renewed_at = time.monotonic()
+        has_warned = False
+        while not self._ended.wait(TICK):
+            try:
+                if time.monotonic() > renewed_at + renew_every:
+                    with transaction() as connection:
+                        states.renew(connection, self._claimed)
+                    renewed_at = time.monotonic()
+                if time.monotonic() > self._slice_ends and not self._has_released_others:
+                    self._release_others()
+            except sa.exc.SQLAlchemyError as error:
+                if not has_warned:
+                    logs.warning("heartbeat", problem=describe(error))
+                has_warned = True
+
+    def _release_others(self) -> None:
+        """Release every event but the one that is running, and queue them for other processes."""
+        with self._starting:  # The slice has ended, so no event starts once this lock has been had.
+            running = self._running
+        others = [event for event in self._claimed if event is not running]
+        if running and others:
+            self._release(others)
+            self._claimed = [running]
+            dispatch(self._source)
+        self._has_released_others = True
 
     def _release(self, events: Sequence[Row]) -> None:
         with engine().begin() as connection:
-            states.release(connection, events, self._calls)
-
-    def _hand_back(self) -> None:
-        with self._choosing:  # no handler starts after this
-            others = [event for event in self._claimed if event.id != self._running]
-        if others:
-            self._release(others)
-            self._claimed = [event for event in self._claimed if event.id == self._running] or others
-            dispatch(self._source)
-
-    def _beat(self, context: AppContext) -> None:
-        with context:
-            renewed, handed_back, complained = time.monotonic(), False, False
-            while not self._ended.wait(TICK):
-                try:
-                    if time.monotonic() > renewed + min(settings().lease_seconds / 4, 2):
-                        with transaction() as connection:
-                            states.renew(connection, self._claimed)
-                        renewed = time.monotonic()
-                    if not handed_back and time.monotonic() > self._slice_ends:
-                        self._hand_back()
-                        handed_back = True
-                except sa.exc.SQLAlchemyError as error:
-                    if not complained:
-                        logs.warning("heartbeat", problem=describe(error))
-                    complained = True
+            states.release(connection, events, self.unfinished_calls)

@@ -1,4 +1,4 @@
-"""The RQ job. Read top to bottom, this is the worker."""
+"""The RQ job. Read top to bottom, this is the worker: claim some events, fetch for them, and run their handlers."""
 
 import functools
 
@@ -8,56 +8,72 @@ from flask.cli import ScriptInfo
 
 from webhook_receiver.config import Source
 from webhook_receiver.context import settings
-from webhook_receiver.fetching import fetch, prefetch
+from webhook_receiver.fetching import prefetch
 from webhook_receiver.store import states
 from webhook_receiver.store.database import engine, single_statement
 from webhook_receiver.store.dispatch import dispatch
-from webhook_receiver.tables import tables
-from webhook_receiver.worker import handle, sweep, time_limit
+from webhook_receiver.tables import Row, tables
+from webhook_receiver.worker import gather, handle, revisions, sweep, time_limit
 from webhook_receiver.worker.heartbeat import Heartbeat
 
 
 def run(ids: list[int]) -> None:
-    """Claim these events, fetch for them in threads, then run their handlers one by one."""
-    if not has_app_context():  # under RQ's own `rq worker`
+    """Work on those of these events that may run now. Then queue whatever is next at their source."""
+    if not has_app_context():  # RQ's own `rq worker` runs this with no app, in a process that ends straight after.
         with _app().app_context():
             run(ids)
-            return prefetch.finish()
-    if not (source := _source_of(ids)):
+            prefetch.finish()
+        return
+    source = _source_of(ids)
+    if not source:
         return
     token = states.new_token()
     try:
         with time_limit.exiting():
-            unneeded = _work(source, ids, token)
+            with engine().begin() as connection:
+                claimed = states.claim(connection, source, ids, token)
+            to_prefetch = _work(source, claimed) if claimed else []
     except Exception as error:
         sweep.recover_own(token, error)
         raise
     dispatch(source)
-    prefetch.later(source, unneeded)
+    prefetch.later(source, to_prefetch)
 
 
-def _work(source: Source, ids: list[int], token: str) -> list[int]:
-    """Returns the events that are done, but name a resource that no handler needed."""
-    with engine().begin() as connection:
-        if not (claimed := states.claim(connection, source, ids, token)):
-            return []
-    unneeded = []
-    with Heartbeat(source, claimed) as heartbeat:  # at its end, whatever is unfinished goes back in line
-        for fetched in heartbeat.for_one_slice(fetch.for_events(source, claimed)):
-            if handle.attempt(fetched).name == "done" and fetched.skipped:
-                unneeded.append(fetched.event.id)
-    return unneeded
+def _work(source: Source, claimed: list[Row]) -> list[int]:
+    """Fetch for the events, and handle them in order. Return those that name a resource which no handler needed."""
+    to_prefetch = []
+    with Heartbeat(source, claimed) as heartbeat:  # At its end, whatever is unfinished goes back in line.
+        superseded = revisions.superseded(claimed)
+        ready = gather.resources_for(source, claimed, superseded, heartbeat.unfinished_calls)
+        time_limit.restart()
+        heartbeat.begin_time_slice()
+        stopped_subjects = set()
+        for fetched in ready:
+            event = fetched.event
+            if event.subject in stopped_subjects:
+                continue
+            if not heartbeat.may_start(event):
+                break
+            outcome = handle.attempt(fetched, event.id in superseded)
+            if outcome.name == "done" and fetched.wants_prefetch:
+                to_prefetch.append(event.id)
+            if outcome.name not in ("done", "superseded") and event.subject is not None:
+                stopped_subjects.add(event.subject)  # The run ends here, so that the later events keep their order.
+    return to_prefetch
 
 
 def _source_of(ids: list[int]) -> Source | None:
-    """That of the first. The claim leaves out any event of another."""
+    """Return the source of the first event. The claim skips events from any other source."""
     events = tables().events
-    query = sa.select(*events.c["provider", "source"]).where(events.c.id == ids[0])
     with single_statement() as connection:
-        row = connection.execute(query).first()
-    return settings().sources.get((row.provider, row.source)) if row else None
+        row = connection.execute(sa.select(events.c.provider, events.c.source).where(events.c.id == ids[0])).first()
+    if not row:
+        return None
+    return settings().sources.get((row.provider, row.source))
 
 
 @functools.cache
 def _app() -> Flask:
-    return ScriptInfo(set_debug_flag=False).load_app()  # as the `flask` command finds it: FLASK_APP, or ./wsgi.py
+    """Load the app as the `flask` command finds it: by FLASK_APP, or in ./wsgi.py."""
+    return ScriptInfo(set_debug_flag=False).load_app()

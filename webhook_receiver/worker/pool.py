@@ -45,7 +45,7 @@ class Pool(WorkerPool):
         self.names = liveness.queue_names()
         super().__init__(self.names, redis(), processes)
         self.occupancy, self.index_of = Occupancy(processes, self.names), dict[str, int]()
-        fetch.threads = max(min(fetch.threads, MAX_THREADS // processes - OTHER_THREADS), 4)
+        fetch.max_threads = max(min(fetch.max_threads, MAX_THREADS // processes - OTHER_THREADS), 4)
         self.dead: list[BaseProcess] = []
         # For the user's own delayed jobs. Retries of events are timed by the database, which cannot lose them.
         self.scheduler = RQScheduler([queue().name], redis(), logging_level=logging.ERROR, serializer=JSONSerializer)
@@ -97,7 +97,8 @@ class Pool(WorkerPool):
         while self.dead:
             theirs = events.c.claim.startswith(f"{process_name(self.dead[-1].pid)}:", autoescape=True)
             code = self.dead[-1].exitcode
-            sweep.recover(theirs, f"The worker process died with exit code {code}. It was killed, crashed or hung.")
+            cause = f"The worker process died with exit code {code}: it was killed, crashed or outran HANDLER_TIMEOUT."
+            sweep.recover(theirs, cause)
             self.dead.pop()
 
     def _tidy(self) -> None:

@@ -1,34 +1,62 @@
-"""An event is superseded once a higher revision about its subject has been handled."""
+"""An event is superseded once a handler has taken a higher revision about its subject."""
 
 import json
 from collections.abc import Sequence
 
 import sqlalchemy as sa
 
+from webhook_receiver.context import once_per_app
+from webhook_receiver.handlers import Event, handlers_for
 from webhook_receiver.store.database import single_statement
+from webhook_receiver.store.states import UNHANDLED
 from webhook_receiver.tables import Row, tables
 
 
 def superseded(claimed: Sequence[Row]) -> set[int]:
-    """The ids of those that are. They own their subjects, so no other worker can change this meanwhile."""
-    events = tables().events
-    if not (revised := {event.id: event for event in claimed if event.revision is not None}):
+    """Return the ids of the claimed events that will be superseded when their turn comes.
+
+    The claim owns their subjects, so no other worker can change the answer. And a run ends at its first event
+    that is not done, so an event's turn comes only if the earlier ones about its subject were handled.
+    """
+    revised = [event for event in claimed if event.revision is not None and event.subject is not None]
+    if not revised:
         return set()
-    # A finished event with no error was either handled, or superseded by a revision higher still.
-    other = events.alias()
-    query = sa.select(
-        events.c.id,
+    highest = _highest_handled(revised)
+    found = set()
+    for event in revised:
+        if event.revision < highest.get(event.subject, event.revision):
+            if not _was_once_done(event):  # An event that was done is here because someone asked for a replay.
+                found.add(event.id)
+        elif handlers_for(Event(event.provider, event.type)) and not event.test:
+            highest[event.subject] = event.revision
+    return found
+
+
+def _highest_handled(revised: Sequence[Row]) -> dict[str, int]:
+    """Return the highest revision that a handler has taken, for each of these events' subjects that has one."""
+    events = tables().events
+    query = sa.select(events.c.subject, _highest_for_its_subject()).where(events.c.id.in_([row.id for row in revised]))
+    with single_statement() as connection:
+        return {subject: revision for subject, revision in connection.execute(query) if revision is not None}
+
+
+@once_per_app
+def _highest_for_its_subject() -> sa.ScalarSelect[int]:
+    events = tables().events
+    other = events.alias("other")
+    return (
         sa.select(other.c.revision)
-        .where(*(other.c[name] == events.c[name] for name in ("subject", "provider", "source")))
+        .where(other.c.subject == events.c.subject)
+        .where(other.c.provider == events.c.provider, other.c.source == events.c.source)
+        # These say "done" in the words of the index events_handled, so that no planner takes events_by_state.
         .where(other.c.revision.is_not(None), other.c.step.is_(None), other.c.error.is_(None))
+        .where(other.c.state != "superseded")
+        .where(other.c.outcome.is_distinct_from(UNHANDLED), ~other.c.test)
         .order_by(other.c.revision.desc())
         .limit(1)
-        .scalar_subquery(),
-    ).where(events.c.id.in_(revised))
-    with single_statement() as connection:
-        highest = connection.execute(query).all()
-    lower = (revised[id] for id, revision in highest if revision is not None and revision > revised[id].revision)
-    # One that was done is here only because someone asked for a replay.
-    return {
-        each.id for each in lower if all(json.loads(line)["outcome"] != "done" for line in each.history.splitlines())
-    }
+        .scalar_subquery()
+    )
+
+
+def _was_once_done(event: Row) -> bool:
+    return any(json.loads(line)["outcome"] == "done" for line in event.history.splitlines())

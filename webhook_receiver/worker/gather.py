@@ -1,0 +1,98 @@
+"""The first half of an RQ job: fetch its events' resources, and record the fetches that failed."""
+
+import time
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from itertools import chain, takewhile
+
+import sqlalchemy as sa
+
+from webhook_receiver.config import Source
+from webhook_receiver.fetching import fetch
+from webhook_receiver.fetching.api import TooManyRequests
+from webhook_receiver.fetching.fetched import Fetched
+from webhook_receiver.handlers import NOTHING, needs_of
+from webhook_receiver.lib import times
+from webhook_receiver.store import line, resources, states
+from webhook_receiver.store.database import transaction
+from webhook_receiver.store.rates import Paused
+from webhook_receiver.tables import Row
+from webhook_receiver.values import Json
+from webhook_receiver.worker import time_limit
+from webhook_receiver.worker.outcome import Outcome
+
+
+def resources_for(
+    source: Source, claimed: Sequence[Row], superseded: Collection[int], calls_made: dict[int, list[Json]]
+) -> list[Fetched]:
+    """Fetch for the claimed events, and return those that can go on to their handlers, in the order of their line.
+
+    The API calls that were made for each event are added to `calls_made`.
+    """
+    _wait_out_fetch_delay(claimed[-1])
+    needs = {event.id: needs_of(event.provider, event.type) for event in claimed}
+    needs.update(dict.fromkeys(superseded, NOTHING))
+    runs = fetch.for_runs(source, _runs_in(claimed), needs, while_calling=time_limit.restart)
+
+    firsts = {run[0].event.id for run in runs}
+    ready: dict[int, Fetched] = {}
+    for some in fetch.by_size(chain.from_iterable(runs)):
+        time_limit.restart()
+        ready.update({fetched.event.id: fetched for fetched in _save(some, firsts)})
+        calls_made.update({fetched.event.id: fetched.calls for fetched in some})
+
+    # A run ends at its first event that is not ready.
+    go_on = {each.event.id for run in runs for each in takewhile(lambda each: each.event.id in ready, run)}
+    return [ready[event.id] for event in claimed if event.id in go_on]
+
+
+def _wait_out_fetch_delay(last: Row) -> None:
+    """Sleep until the last event is due. It may have been claimed a little early: see `line.EARLY_SECONDS`."""
+    early = (last.fresh_after - times.now()).total_seconds()
+    if early > 0:
+        time.sleep(min(early, line.EARLY_SECONDS))
+
+
+def _runs_in(claimed: Sequence[Row]) -> list[list[Row]]:
+    """Group the events by subject, in order. An event with no subject is a run of its own."""
+    runs = defaultdict[str | int, list[Row]](list)
+    for event in claimed:
+        runs[event.id if event.subject is None else event.subject].append(event)
+    return list(runs.values())
+
+
+def _save(some: Sequence[Fetched], firsts: Collection[int]) -> list[Fetched]:
+    """Store what was fetched, and return the results that are ready for their handlers.
+
+    A failed fetch is recorded only for the first event of a run. A later one goes back to its place, to be first
+    in the next run. If it were paused now, it would own its subject ahead of events that have yet to be handled.
+    """
+    to_log = []
+    with transaction() as connection:
+        saved = fetch.save(connection, some)
+        for fetched in saved:
+            if not fetched.error or fetched.event.id not in firsts:
+                continue
+            if _was_not_allowed_to_call(fetched.error):
+                states.throttle(connection, fetched.event, fetched.calls)
+            else:
+                outcome = Outcome.of(fetched.error, "fetch", fetched.event)
+                outcome.record(connection, fetched)
+                to_log.append((outcome, fetched))
+        ready = [fetched for fetched in saved if not fetched.error]
+        _drop_deleted_copies(connection, ready)
+    for outcome, fetched in to_log:
+        outcome.log(fetched)
+    return ready
+
+
+def _was_not_allowed_to_call(error: BaseException) -> bool:
+    """Whether the whole source is paused or out of budget, so that nothing is wrong with this event."""
+    return isinstance(error, Paused) and error.source is not None and not isinstance(error, TooManyRequests)
+
+
+def _drop_deleted_copies(connection: sa.Connection, ready: Sequence[Fetched]) -> None:
+    """Keep from the handlers any resource whose delete arrived during the fetch."""
+    gone = resources.gone(connection, {copy.name.key for fetched in ready for copy in fetched.copies})
+    for fetched in ready:
+        fetched.copies = [copy for copy in fetched.copies if copy.is_from_body or copy.name.key not in gone]
