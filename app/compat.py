@@ -44,7 +44,7 @@ MOVED = {
     "app.web": [],
     "app.web.gunicorn_settings": ["app.gunicorn_settings"],
     "app.worker": [],
-    "app.worker.dispatch": [".store.dispatch"],
+    "app.worker.dispatch": [".store.queues", ".store.dispatch"],
     "app.worker.job": [".worker.job"],
 }
 # A provider's stand-in and commands have had two homes. Each file can be imported from either.

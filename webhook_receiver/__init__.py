@@ -21,7 +21,7 @@ from webhook_receiver.health import healthz
 from webhook_receiver.lib.env import Env, SettingError
 from webhook_receiver.provider import Provider
 from webhook_receiver.sources import find_source
-from webhook_receiver.store.dispatch import queue
+from webhook_receiver.store.queues import queue
 from webhook_receiver.store.rates import Paused
 from webhook_receiver.values import Change, Delivery, Incoming, Json, Ref, Refusal, Resources, required
 

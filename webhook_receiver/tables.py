@@ -11,7 +11,13 @@ Row = sa.Row[*tuple[Any, ...]]
 
 STATES = ("pending", "done", "failed", "superseded")
 DISCARDED = "discarded"  # A discarded event is hidden and emptied. Its row stays, so that a resend is a duplicate.
+
+# Conditions of partial indexes. SQLite uses such an index only for a query that repeats its condition as written.
 VISIBLE = f"state <> '{DISCARDED}'"
+IS_NOT_DONE = "state <> 'done'"
+IS_UNHANDLED = "outcome = 'unhandled'"
+IS_BLOCKED = "step IN ('blocked', 'handle')"  # Format 1 had a step "handle". Its events are freed as blocked ones are.
+
 # The default is given as SQL. Given as "", Alembic would find it changed on SQLite at every comparison.
 _EMPTY = sa.text("''")
 
@@ -92,12 +98,20 @@ def define(metadata: sa.MetaData, prefix: str) -> Tables:
         index("events_once_more", "other_digest", "short_type", where="other_digest IS NOT NULL", unique=True),
         # For workers.
         index("events_due", "step", "provider", "source", "due_at", "id", where="due_at IS NOT NULL"),
-        index("events_in_line", "subject", "due_at", "id", where="due_at IS NOT NULL AND subject IS NOT NULL"),
+        index(
+            "events_by_subject",
+            "subject",
+            "provider",
+            "source",
+            "due_at",
+            "id",
+            where="due_at IS NOT NULL AND subject IS NOT NULL",
+        ),
+        index("events_blocked", "id", where=IS_BLOCKED),
         index("events_claimed", "subject", "lease_until", "id", where="lease_until IS NOT NULL"),
         index("events_paused", "subject", "paused_since", "id", where="paused_since IS NOT NULL"),
         index("events_handled", "subject", "revision", where="step IS NULL AND revision IS NOT NULL"),
-        # For the workers of earlier releases, which run on these tables during a deploy and after a rollback.
-        index("events_waiting", "provider", "source", "held", "due_at", "id", where="due_at IS NOT NULL"),
+        # For the workers of format 1, which run on these tables during a deploy and after a rollback.
         index(
             "events_one_handler",
             "subject",
@@ -110,6 +124,8 @@ def define(metadata: sa.MetaData, prefix: str) -> Tables:
         index("events_by_time", "received_at", "id", where=VISIBLE),
         index("events_by_source", "provider", "source", "received_at", "id", where=VISIBLE),
         index("events_by_type", "short_type", "received_at", "id", where=VISIBLE),
+        index("events_not_done", "provider", "source", "state", "received_at", "id", where=IS_NOT_DONE),
+        index("events_unhandled", "outcome", "received_at", "id", where=IS_UNHANDLED),
         index("events_by_state", "state", "received_at", "id"),
         sqlite_autoincrement=True,  # an id in a log must never come to mean another event
     )

@@ -193,7 +193,6 @@ def test_an_event_that_no_handler_matched_says_so_and_can_be_found_and_replayed(
     stack.post([event(id=id, type=type) for id, type in enumerate(("thing.created", "thing.create", "other"))])
     stack.settle()
     worker.kill()
-    stack.sql("UPDATE events SET outcome = NULL WHERE id = 3")  # as the release before left it
     assert re.findall(r"event=(\d) .*no handler matches", stack.log) == ["1", "3"]
     assert ["No handler ran" in stack.page(f"events/{id}") for id in (1, 2, 3)] == [True, False, True]
     assert [row["id"] for row in stack.cli("events", "list", "--unhandled", "--json").rows] == [3, 1]

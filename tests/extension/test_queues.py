@@ -69,16 +69,25 @@ def test_a_follow_up_job_that_fails_is_kept_by_rq_and_logged_without_its_argumen
     lite.start_worker()
     job = queue(lite, "default").enqueue("builtins.int", "private")
     wait_for(lambda: job.id in queue(lite, "default").failed_job_registry)
-    assert f"job queue=default id={job.id} error=ValueError" in lite.log and "private" not in lite.log
+    assert (
+        f"job queue=default id={job.id} function=builtins.int error=ValueError" in lite.log
+        and "private" not in lite.log
+    )
 
 
-def test_jobs_that_the_release_before_left_do_no_harm(lite):
-    for step in ("fetch", "handle"):
-        queue(lite, step).enqueue(f"app.worker.{step}.run", "acme", "default")
-    lite.valkey.client.zadd("receiver:alarms", {"fetch acme default": 1})
+def test_an_rq_job_that_cannot_be_run_does_no_harm_to_its_queue(lite):
+    queue(lite, "acme").enqueue("app.worker.fetch.run", "acme", "default")  # as format 1 named its own
     lite.start_worker()
     assert lite.handled(event(thing="1"))["state"] == "done"
-    assert len(lite.effects()) == 1 and "job " not in lite.log
+    assert len(lite.effects()) == 1 and "job queue=acme" in lite.log
+
+
+def test_rq_jobs_that_rang_no_bell_are_found(lite):
+    lite.post(event())
+    lite.valkey.client.delete("receiver:queued", "receiver:bell")
+    lite.start_worker()
+    lite.settle()
+    assert len(lite.effects()) == 1 and wait_for(lambda: not lite.valkey.client.exists("receiver:queued"))
 
 
 @pytest.mark.parametrize("stuck_in", ["its API", "its handlers"])
@@ -126,11 +135,14 @@ def test_fifty_busy_sources_take_few_threads_and_few_keys(lite):
     for name in add_sources(lite, 50):
         lite.post([event(thing=str(number), do="nothing") for number in range(400)], name=name)
     assert len(lite.valkey.client.keys("rq:job:*")) < 500
-    worker, most = lite.start_worker(), 0
-    while len(lite.api.calls) < 600:
-        most = max(most, sum(process.num_threads() for process in worker.family()))
-        time.sleep(0.05)
-    assert MAX_EVENTS < most < 150
+    worker, threads = lite.start_worker(), []
+
+    def has_made_many_calls():
+        threads.append(sum(process.num_threads() for process in worker.family()))
+        return len(lite.api.calls) >= 600
+
+    wait_for(has_made_many_calls, 120)
+    assert MAX_EVENTS < max(threads) < 150
 
 
 def test_an_idle_worker_sends_redis_few_commands(lite):

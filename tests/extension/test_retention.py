@@ -1,4 +1,5 @@
 from datetime import timedelta
+from types import SimpleNamespace
 
 import pytest
 import sqlalchemy as sa
@@ -64,7 +65,7 @@ def test_a_foreign_key_keeps_its_own_event_and_no_other(stack, when):
     stack.sql("INSERT INTO notes VALUES (1), (300)")
     make_old(stack)
     with stack.app.app_context():
-        assert [retention.prune() for _ in range(3)] == [True, False, False]
+        wait_for(lambda: not retention.prune())
     assert stack.sql("SELECT id FROM events ORDER BY id") == [(1,), (300,)]
 
 
@@ -73,7 +74,19 @@ def test_pruning_takes_small_batches(stack):
     stack.cli("events", "discard", "--state", "pending", "--yes")
     make_old(stack)
     with stack.app.app_context():
-        assert [(retention.prune(), stack.count("events")) for _ in range(3)] == [(True, 700), (True, 200), (False, 0)]
+        assert (retention.prune(), 700 <= stack.count("events") < 1200) == (True, True)
+        wait_for(lambda: not retention.prune())
+    assert stack.count("events") == 0
+
+
+def test_rows_that_are_slow_to_delete_do_not_keep_the_pool_from_its_loop(stack, monkeypatch):
+    """A foreign key with no index makes each row slow. Here the clock moves 30 ms for each."""
+    stack.post([event() for _ in range(500)])
+    stack.cli("events", "discard", "--state", "pending", "--yes")
+    make_old(stack)
+    monkeypatch.setattr(retention, "time", SimpleNamespace(monotonic=lambda: -0.03 * stack.count("events")))
+    with stack.app.app_context():
+        assert (retention.prune(), stack.count("events")) == (True, 495)
 
 
 def test_folding_keeps_the_totals_and_merges_old_minutes(stack):

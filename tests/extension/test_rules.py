@@ -46,7 +46,7 @@ def at_rest(stack):
     wait_for(lambda: (jobs_run(stack), time.sleep(1))[0] == jobs_run(stack), 15)
 
 
-# 1. An event owns its subject from its claim until its attempt ends.
+# 1. An RQ job owns the subjects of the events that it claims.
 
 
 @pytest.mark.parametrize("body", [{}, {"do": "meet a pause"}], ids=["429", "Paused"])
@@ -141,7 +141,7 @@ def test_the_sweep_frees_what_was_left_blocked(stack):
     assert [key for key in keys(stack) if key.isdigit()] == ["0", "1", "2"]
 
 
-# 2. Only a job of one event can blame it.
+# 2. When an RQ job dies, an event loses an attempt only if it was the one event still claimed.
 
 
 @pytest.mark.parametrize("action", ["kill the fetch", "hang the fetch"])
@@ -243,6 +243,7 @@ def test_a_providers_delay_does_not_cancel_a_short_pause(lite, request, body):
     lite.use_handlers("""
     from tests.support.providers import acme
     acme.provider.fetch_delay = 1
+    on("*")(lambda event: print(time.time(), file=open("tries", "a"), flush=True))
     on("*")(act)
     """)
     lite.start_worker()
@@ -251,17 +252,22 @@ def test_a_providers_delay_does_not_cancel_a_short_pause(lite, request, body):
     started = time.monotonic()
     wait_for(lambda: lite.log.count("outcome=paused") >= 3)
     assert lite.log.count("outcome=paused") <= time.monotonic() - started + 3
-    assert all(later.at - earlier.at > 0.99 for earlier, later in pairwise(elsewhere.calls))
+    tries = [call.at for call in elsewhere.calls] or [float(at) for at in (lite.folder / "tries").read_text().split()]
+    assert len(tries) >= 3 and all(later - earlier > 0.99 for earlier, later in pairwise(tries))
 
 
 def test_a_job_whose_replies_are_many_small_objects_does_not_fill_memory(lite):
     reply = json.dumps({"maker": "m", "items": [{"a": n % 100} for n in range(75_000)]})
     lite.api.otherwise = lambda id: time.sleep(0.5) or {"id": id} if id == "m" else reply
     lite.post([event(thing=str(number), do="nothing") for number in range(40)])
-    worker, peak = lite.start_worker(), 0
-    while lite.count("events", "state = 'pending'"):
-        peak = max(peak, *(process.memory_info().rss for process in worker.family()))
-        time.sleep(0.02)
+    worker, sizes = lite.start_worker(), []
+
+    def has_finished():
+        sizes.extend(process.memory_info().rss for process in worker.family())
+        return not lite.pending()
+
+    wait_for(has_finished, 120)
+    peak = max(sizes)
     assert (states(lite), 0 < peak < 200 * MIB) == ([("done", 1)] * 40, True), peak / MIB
 
 

@@ -145,6 +145,32 @@ def test_0004_opens_a_database_of_format_2_with_events_that_wait_in_every_way(st
     assert sorted(handled) == sorted(ways) and handled.index("paused") < handled.index("paused beside it")
 
 
+def test_0005_opens_a_database_of_format_3_with_a_blocked_line_and_unhandled_events(stack):
+    back_to(stack, "0004")
+    then = times.now() - timedelta(minutes=5)
+    attempt = {"number": 1, "step": "handle", "outcome": "done", "ended_at": times.iso(then), "ms": 1, "calls": []}
+    unhandled = json.dumps(attempt | {"error": None, "detail": "No handler matches this event."}) + "\n"
+    done = {"state": "done", "step": None, "due_at": None, "attempts": 1}
+    rows = {
+        "unhandled in format 2": done | {"history": unhandled},
+        "handled": done | {"history": unhandled.replace("No handler matches this event", "Ran it")},
+        "first": {"step": "throttled"},
+        "second": {"step": "blocked"},
+        "third": {"step": "blocked"},
+    }
+    for key, own in rows.items():
+        row = {"key": key, "digest": digest("acme", "default", key), "subject": "1", "state": "pending", "attempts": 0}
+        row |= {"at": then, "due_at": then, "claim": None, "lease_until": None, "history": "", **own}
+        body = json.dumps(event(id=key, thing="1")).encode()
+        stack.sql(FORMAT_1_EVENT, **row, body=body, origin='{"verified": "ACME_SECRET", "headers": {}}')
+    assert stack.run("receiver", "db", "upgrade").returncode == 0
+    assert [each["key"] for each in stack.events(unhandled=True)] == ["unhandled in format 2"]
+    assert stack.post([event(id=key) for key in rows]).json["duplicates"] == 5
+    stack.start_worker()
+    stack.settle()
+    assert [seen["key"] for seen in stack.effects() if seen["resources"]] == ["first", "second", "third"]
+
+
 @pytest.mark.parametrize("theirs", ["3f2a9c", "0001"])
 def test_another_apps_alembic_version_is_left_to_it(stack, theirs):
     back_to(stack, "base")

@@ -31,7 +31,7 @@ from webhook_receiver.provider import provider_of
 from webhook_receiver.recovery import diagnosis
 from webhook_receiver.store import capacity, counts, intake, rates, redis, upkeep, waits
 from webhook_receiver.store.database import engine
-from webhook_receiver.store.dispatch import queue_name
+from webhook_receiver.store.queues import queue_name
 from webhook_receiver.worker import liveness
 
 FEW = 20  # Unless asked, `check` lists no more sources of one provider than this, nor more findings of one kind.

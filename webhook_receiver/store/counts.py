@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from webhook_receiver.config import Source
 from webhook_receiver.context import once_per_app
 from webhook_receiver.store import bulk
 from webhook_receiver.store.database import engine, process_name, transaction
@@ -75,8 +76,8 @@ def _finishing() -> sa.TextClause:
     """)
 
 
-def read(name: str, since_minute: int | None = None) -> Changes:
-    """Return the all-time totals of this name; or, given a minute, those of each minute since."""
+def read(name: str, since_minute: int | None = None, source: Source | None = None) -> Changes:
+    """Return the totals of this name, for one source or all. They are all-time, or for each minute since one."""
     counts = tables().counts
     key = [counts.c.name, counts.c.provider, counts.c.source, counts.c.label]
     if since_minute:
@@ -86,6 +87,8 @@ def read(name: str, since_minute: int | None = None) -> Changes:
         .where(counts.c.name == name, counts.c.minute >= (since_minute or 0))
         .group_by(*key)
     )
+    if source:
+        query = query.where(counts.c.provider == source.provider, counts.c.source == source.name)
     with engine().connect() as connection:
         return Changes({Count(*row[:-1]): int(row[-1]) for row in connection.execute(query)})
 

@@ -143,6 +143,12 @@ def wait_for_lock(connection: sa.Connection, name: str) -> None:
         connection.execute(_WAIT_FOR_LOCK, {"name": name})
 
 
+def prefer_indexes(connection: sa.Connection) -> None:
+    """Leave PostgreSQL's planner only the ordered indexes, for this transaction. `wait_for_lock` does this too."""
+    if on_postgresql():
+        connection.exec_driver_sql(f"SELECT {_PREFER_INDEXES}")
+
+
 def take_write_lock(connection: sa.Connection) -> None:
     """SQLite has no FOR SHARE. With its one lock taken, nothing that is read can change."""
     counts = tables().counts
@@ -193,9 +199,12 @@ _POSTGRESQL = {
 }
 # A backlog appears faster than PostgreSQL's statistics follow. Left to them, its planner reads the whole
 # backlog for each event that is claimed, so this leaves it only the ordered indexes.
-_WAIT_FOR_LOCK = sa.text("""
-SELECT set_config('enable_sort', 'off', true), set_config('enable_seqscan', 'off', true),
-       set_config('enable_bitmapscan', 'off', true), set_config('jit', 'off', true),
+_PREFER_INDEXES = """
+set_config('enable_sort', 'off', true), set_config('enable_seqscan', 'off', true),
+set_config('enable_bitmapscan', 'off', true), set_config('jit', 'off', true)
+"""
+_WAIT_FOR_LOCK = sa.text(f"""
+SELECT {_PREFER_INDEXES},
        set_config('idle_in_transaction_session_timeout', '10s', true), pg_advisory_xact_lock(1, hashtext(:name))
 """)
 _END_TRANSACTIONS = sa.text(

@@ -13,7 +13,7 @@ from webhook_receiver.context import settings
 from webhook_receiver.lib.text import digest, short
 from webhook_receiver.store import counts, naming, resources, states, waits
 from webhook_receiver.store.database import engine
-from webhook_receiver.tables import DISCARDED, VISIBLE, Row, tables
+from webhook_receiver.tables import DISCARDED, IS_NOT_DONE, IS_UNHANDLED, VISIBLE, Row, tables
 
 MAX_ID = 2**63 - 1
 SUMMARY = ("id", "provider", "source", "type", "key", "state", "attempts", "error", "received_at")
@@ -51,6 +51,8 @@ class Filter:
         found: list[Any] = [sa.text(VISIBLE)]
         if self.state:
             found.append(events.c.state == self.state)
+        if self.state and self.state != "done" and (self.provider or self.source):
+            found.append(sa.text(IS_NOT_DONE))
         if self.provider and self.source:
             found += [events.c.provider == self.provider, events.c.source == self.source]
         elif self.provider or self.source:
@@ -73,7 +75,7 @@ class Filter:
             # The ids are written into the SQL, since there may be more than a statement can take as parameters.
             found.append(events.c.id.in_(sa.bindparam(None, _ids_naming(self.resource), literal_execute=True)))
         if self.unhandled:
-            found.append(_is_unhandled())
+            found.append(sa.text(IS_UNHANDLED))
         if self.ids:
             found.append(events.c.id.in_(self.ids))
         return found
@@ -88,8 +90,9 @@ def known_sources() -> set[tuple[str, str]]:
 def page(filter: Filter, limit: int, before: Cursor | None = None) -> Sequence[Row]:
     """Return the summaries of the newest events that match. For the next page, pass the last row's time and id."""
     events = tables().events
+    unhandled = (events.c.outcome == states.UNHANDLED).label("unhandled")
     query = (
-        sa.select(*events.c[SUMMARY], events.c.subject, events.c.test, _is_unhandled().label("unhandled"))
+        sa.select(*events.c[SUMMARY], events.c.subject, events.c.test, unhandled)
         .where(*filter.conditions())
         .order_by(events.c.received_at.desc(), events.c.id.desc())
         .limit(limit)
@@ -185,7 +188,7 @@ def detail(id: int) -> dict[str, Any] | None:
         "payload": naming.payload_of(row),
         "history": [json.loads(line) for line in row.history.splitlines()],
         "resources": _resources_to_show(row),
-        "unhandled": bool(count(Filter(ids=[id], unhandled=True))),
+        "unhandled": row.outcome == states.UNHANDLED,
         "wait": waits.of_event(row) if row.state == "pending" else None,
     }
 
@@ -216,12 +219,6 @@ def _resources_to_show(event: Row) -> list[Shown]:
             if name.key in shown or event.test:  # A test event stores no copies.
                 shown[name.key] = Shown(name.key, name.type, name.id, data, False)
     return list(shown.values())
-
-
-def _is_unhandled() -> sa.ColumnElement[bool]:
-    events = tables().events
-    as_format_2_stored_it = events.c.history.endswith('"No handler matches this event."}\n')
-    return (events.c.state == "done") & ((events.c.outcome == states.UNHANDLED) | as_format_2_stored_it)
 
 
 def _ids_matching(text: str) -> sa.CompoundSelect[Any]:

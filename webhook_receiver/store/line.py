@@ -9,7 +9,7 @@ A source's waiting events stand in three lines, named by their `step`:
 The events about one subject also form a line, across those three. In every line the order is by `due_at`, then id.
 """
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any
 
 import sqlalchemy as sa
@@ -17,13 +17,12 @@ import sqlalchemy as sa
 from webhook_receiver.config import Source
 from webhook_receiver.context import once_per_app
 from webhook_receiver.lib import times
-from webhook_receiver.provider import provider_of
-from webhook_receiver.tables import Row, tables
+from webhook_receiver.provider import provider_of, providers
+from webhook_receiver.tables import IS_BLOCKED, Row, tables
 
 READY = "fetch"  # The stored value is the one that earlier releases write.
 THROTTLED = "throttled"
 BLOCKED = "blocked"
-BLOCKED_STEPS = (BLOCKED, "handle")  # Format 1 had a step "handle". Its events are freed as blocked ones are.
 MAX_EVENTS = 40  # in one RQ job
 EARLY_SECONDS = 1  # An event is queued this much before its provider's `fetch_delay` ends, and its RQ job waits.
 
@@ -91,3 +90,55 @@ def first_about(connection: sa.Connection, event: Row, limit: int) -> list[int]:
         .limit(limit)
     )
     return list(connection.scalars(query))
+
+
+def blocked_after(connection: sa.Connection, id: int, limit: int) -> list[int]:
+    """Return the ids of the next blocked events after this one, from all sources."""
+    events = tables().events
+    query = sa.select(events.c.id).where(sa.text(IS_BLOCKED), events.c.id > id).order_by(events.c.id).limit(limit)
+    return list(connection.scalars(query))
+
+
+def sources_due_by(connection: sa.Connection, time: datetime) -> set[tuple[str, str]]:
+    """Return the provider and name of each source that has a ready or throttled event which was due by this time."""
+    return {(provider, name) for provider, name in connection.execute(_sources_due_by(), {"time": time})}
+
+
+@once_per_app
+def _sources_due_by() -> sa.Select[str, str]:
+    """The query of `sources_due_by`, which is built once because the sweep runs it five times a second.
+
+    SELECT DISTINCT would read every waiting event. This hops through the index events_due from one source's name
+    to the next, so it costs a step for each source that has events waiting, however many they are.
+    """
+    events = tables().events
+    # The walk has a start for each line of each provider, at a name that sorts before all others.
+    starts = [
+        sa.select(
+            sa.cast(step, sa.Text).label("step"),
+            sa.cast(provider, sa.Text).label("provider"),
+            sa.cast("", sa.Text).label("source"),
+        )
+        for step in (READY, THROTTLED)
+        for provider in providers()
+    ]
+    walk = sa.select(sa.union_all(*starts).subquery()).cte("walk", recursive=True)
+    in_this_line = (events.c.step == walk.c.step) & (events.c.provider == walk.c.provider)
+    next_source = (
+        sa.select(events.c.source)
+        .where(in_this_line, events.c.source > walk.c.source, events.c.due_at.is_not(None))
+        .order_by(events.c.source)
+        .limit(1)
+        .correlate(walk)
+        .scalar_subquery()
+    )
+    whole_walk = walk.union_all(sa.select(walk.c.step, walk.c.provider, next_source).where(walk.c.source.is_not(None)))
+    first_due_at = (
+        sa.select(events.c.due_at)
+        .where(events.c.step == whole_walk.c.step, events.c.provider == whole_walk.c.provider)
+        .where(events.c.source == whole_walk.c.source, events.c.due_at.is_not(None))
+        .order_by(events.c.due_at)
+        .limit(1)
+        .scalar_subquery()
+    )
+    return sa.select(whole_walk.c.provider, whole_walk.c.source).where(first_due_at <= sa.bindparam("time"))

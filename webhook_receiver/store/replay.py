@@ -3,8 +3,6 @@
 import json
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from datetime import datetime
-from functools import partial
 
 import sqlalchemy as sa
 
@@ -12,61 +10,89 @@ from webhook_receiver.context import settings
 from webhook_receiver.lib import logs, times
 from webhook_receiver.provider import provider_of
 from webhook_receiver.store import states
-from webhook_receiver.store.database import transaction
+from webhook_receiver.store.database import engine, prefer_indexes, transaction, without_index
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.store.events import Filter
-from webhook_receiver.tables import Row, tables
+from webhook_receiver.tables import DISCARDED, Row, tables
 from webhook_receiver.values import Delivery
 
 BATCH = 500  # events in one transaction
+Change = Callable[[sa.Connection, states.Conditions], list[Row]]
 
 
 def replay(filter: Filter) -> Iterator[int]:
-    """Fetch and handle the events again, from the first attempt. Yields how many each batch held."""
-    return _in_batches("replay", filter, partial(_restart, now=times.now()))
+    """Fetch and handle the events again, from the first attempt. Yield how many each batch held."""
+    now = times.now()
+
+    def restart(connection: sa.Connection, which: states.Conditions) -> list[Row]:
+        replayed = states.replay(connection, which, now)
+        for event in replayed:
+            if event.test:
+                _end_test_mode(connection, event)
+        return replayed
+
+    return _in_batches("replay", filter, restart)
 
 
 def discard(filter: Filter) -> Iterator[int]:
-    """Drop the events and their history. Yields how many each batch held."""
-    return _in_batches("discard", filter, lambda connection, which: states.discard(connection, which.conditions()))
+    """Drop the events and their history. Yield how many each batch held."""
+    return _in_batches("discard", filter, states.discard)
 
 
-def _restart(connection: sa.Connection, which: Filter, now: datetime) -> list[Row]:
-    rows = states.replay(connection, which.conditions(), now)
-    for row in rows:
-        _end_test_mode(connection, row)
-    return rows
-
-
-def _in_batches(what: str, filter: Filter, change: Callable[[sa.Connection, Filter], list[Row]]) -> Iterator[int]:
-    """Oldest first, because a worker may start on one batch before the next is in line."""
+def _in_batches(what: str, filter: Filter, change: Change) -> Iterator[int]:
     events = tables().events
-    matching = sa.select(events.c.id).where(*filter.conditions()).order_by(events.c.id).limit(BATCH)
-    done, last = list[int](), 0
+    # An event's state may change between finding its batch and locking it.
+    still_matches = events.c.state == filter.state if filter.state else events.c.state != DISCARDED
+    changed: list[int] = []
+    sources = set()
     try:
-        while True:
+        for ids in _oldest_first(filter):
             with transaction() as connection:
-                if not (ids := connection.scalars(matching.where(events.c.id > last)).all()):
-                    return
-                rows = change(connection, Filter(ids=ids, state=filter.state))  # unless its state has changed since
-            last = ids[-1]
-            done += [row.id for row in rows]
+                prefer_indexes(connection)
+                rows = change(connection, [events.c.id.in_(ids), without_index(still_matches)])
+            changed += [row.id for row in rows]
+            sources |= {settings().sources.get((row.provider, row.source)) for row in rows}
             yield len(rows)
-    finally:
-        if done:
-            logs.info(what, count=len(done), events=logs.span_of(done))
-            for source in settings().sources.values():
+    finally:  # The caller may stop early.
+        if changed:
+            logs.info(what, count=len(changed), events=logs.span_of(sorted(changed)))
+        for source in sources:
+            if source:
                 dispatch(source)
 
 
-def _end_test_mode(connection: sa.Connection, event: Row) -> None:
-    """An event that was a test only because its source was in test mode is real once that is off."""
+def _oldest_first(filter: Filter) -> Iterator[list[int]]:
+    """Yield the matching ids in batches. The oldest go first, since a worker may start on one batch before the next."""
     events = tables().events
-    if not event.test or not (source := settings().sources.get((event.provider, event.source))):
+    first_batch = (
+        sa.select(events.c.received_at, events.c.id)
+        .where(*filter.conditions())
+        .order_by(events.c.received_at, events.c.id)
+        .limit(BATCH)
+    )
+    query = first_batch
+    while True:
+        with engine().connect() as connection:
+            rows = connection.execute(query).all()
+        if not rows:
+            return
+        yield [row.id for row in rows]
+        time, id = rows[-1]
+        query = first_batch.where(events.c.received_at >= time, (events.c.received_at > time) | (events.c.id > id))
+
+
+def _end_test_mode(connection: sa.Connection, event: Row) -> None:
+    """Make an event real if it was a test only because its source was in test mode, and that is now off."""
+    events = tables().events
+    source = settings().sources.get((event.provider, event.source))
+    if not source:
         return
     row = connection.execute(sa.select(events).where(events.c.id == event.id)).one()
-    provider, body = provider_of(source), bytes(row.body)
-    with suppress(Exception):  # today's settings would refuse it, so it stays a test
+    provider = provider_of(source)
+    body = bytes(row.body)
+    is_test = True
+    with suppress(Exception):  # If today's settings would refuse the event, it stays a test.
         delivery = Delivery(source, body, json.loads(row.origin)["headers"], row.received_at)
-        if not provider.read(provider.payload(body), delivery).test:
-            connection.execute(sa.update(events).where(events.c.id == event.id).values(test=False))
+        is_test = provider.read(provider.payload(body), delivery).test
+    if not is_test:
+        connection.execute(sa.update(events).where(events.c.id == event.id).values(test=False))

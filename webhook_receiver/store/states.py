@@ -37,11 +37,10 @@ import sqlalchemy as sa
 from webhook_receiver.config import Source
 from webhook_receiver.context import once_per_app, settings
 from webhook_receiver.lib import times
-from webhook_receiver.lib.batcher import batched
 from webhook_receiver.store import counts, line
 from webhook_receiver.store.database import process_name, take_write_lock, wait_for_lock, without_index
-from webhook_receiver.store.line import BLOCKED, BLOCKED_STEPS, READY, THROTTLED
-from webhook_receiver.tables import DISCARDED, Row, tables
+from webhook_receiver.store.line import BLOCKED, READY, THROTTLED
+from webhook_receiver.tables import DISCARDED, IS_BLOCKED, Row, tables
 from webhook_receiver.values import Json
 
 # The values of `outcome`. They record how the last attempt ended, where something later depends on that.
@@ -245,17 +244,25 @@ def free_abandoned(connection: sa.Connection) -> None:
         _free_subjects(connection, abandoned)
 
 
-def free_stranded(connection: sa.Connection) -> None:
-    """Unblock whatever a race, a crash or an earlier release has left blocked with nothing ahead of it."""
+def unblock(connection: sa.Connection, ids: Sequence[int]) -> bool:
+    """For each of these events' subjects that is free, make its oldest blocked events ready. Return whether any were.
+
+    Between them the subjects get enough to fill one RQ job. Any more would only be blocked again.
+    """
     events = tables().events
-    alone = sa.case((events.c.subject.is_(None), events.c.id))
-    one_for_each_subject = (
-        sa.select(sa.func.min(events.c.id))
-        .where(events.c.step.in_(BLOCKED_STEPS), events.c.claim.is_(None), events.c.due_at.is_not(None))
-        .group_by(events.c.subject, events.c.provider, events.c.source, alone)
-    )
-    for ids in batched(connection.scalars(one_for_each_subject).all(), 5000):
-        _unblock(connection, ids)
+    is_blocked = without_index(sa.and_(sa.text(IS_BLOCKED), events.c.claim.is_(None)))
+    head_ids = set(connection.scalars(sa.select(line.head_of_subject()).where(events.c.id.in_(ids))))
+    query = sa.select(*events.c["id", "provider", "source", "subject"]).where(events.c.id.in_(head_ids), is_blocked)
+    heads = connection.execute(query).all()
+    if not heads:
+        return False
+    freed = [head.id for head in heads]
+    share = line.MAX_EVENTS // len(heads)
+    for head in heads:
+        if share > 1 and head.subject is not None:
+            freed += line.first_about(connection, head, limit=share)
+    connection.execute(sa.update(events).where(events.c.id.in_(freed), is_blocked).values(step=READY))
+    return True
 
 
 # An operator's changes. `which` holds conditions on the events, and each function returns the events that met them.
@@ -267,7 +274,7 @@ def replay(connection: sa.Connection, which: Conditions, now: datetime) -> list[
     One that is running keeps its claim until that attempt has been rolled back, so that two never run at once.
     """
     found = _reset(connection, which, "pending", step=READY, due_at=now, fresh_after=now, attempts=0, paused_since=None)
-    _unblock(connection, [event.id for event in found])
+    unblock(connection, [event.id for event in found])
     return found
 
 
@@ -283,7 +290,7 @@ def discard(connection: sa.Connection, which: Conditions) -> list[Row]:
     out_of_line = dict.fromkeys(("step", "due_at", "claim", "lease_until"))
     found = _reset(connection, which, DISCARDED, paused_since=now_if_running, **emptied, **out_of_line)
     at_rest = [event.id for event in found if not event.claim]
-    _unblock(connection, at_rest)
+    unblock(connection, at_rest)
     _forget_subjects(connection, at_rest)
     return found
 
@@ -370,28 +377,8 @@ def _free_subjects(connection: sa.Connection, ids: Sequence[int]) -> None:
         .values(paused_since=None)
         .returning(events.c.id)
     ).all()
-    _unblock(connection, ids)
+    unblock(connection, ids)
     _forget_subjects(connection, discarded)
-
-
-def _unblock(connection: sa.Connection, ids: Sequence[int]) -> None:
-    """For each of these events' subjects that is free, make its oldest blocked events ready.
-
-    Between them the subjects get enough to fill one RQ job. Any more would only be blocked again.
-    """
-    events = tables().events
-    is_blocked = without_index(events.c.step.in_(BLOCKED_STEPS) & events.c.claim.is_(None))
-    head_ids = sa.select(line.head_of_subject()).where(events.c.id.in_(ids)).correlate(None)
-    query = sa.select(*events.c["id", "provider", "source", "subject"]).where(events.c.id.in_(head_ids), is_blocked)
-    heads = connection.execute(query).all()
-    if not heads:
-        return
-    freed = [head.id for head in heads]
-    share = line.MAX_EVENTS // len(heads)
-    for head in heads:
-        if share > 1 and head.subject is not None:
-            freed += line.first_about(connection, head, limit=share)
-    connection.execute(sa.update(events).where(events.c.id.in_(freed), is_blocked).values(step=READY))
 
 
 def _forget_subjects(connection: sa.Connection, ids: Sequence[int]) -> None:

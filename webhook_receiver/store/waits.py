@@ -59,11 +59,8 @@ def to_catch_up(source: Source) -> str | None:
 
 def pace(source: Source) -> float:
     """Return how many of the source's events were done a second, over this minute and the last."""
-    done_by_minute = {
-        count.minute: number
-        for count, number in counts.read("events", since_minute=counts.this_minute() - 1).items()
-        if (count.provider, count.source, count.label) == (source.provider, source.name, "done")
-    }
+    recent = counts.read("events", since_minute=counts.this_minute() - 1, source=source)
+    done_by_minute = {count.minute: number for count, number in recent.items() if count.label == "done"}
     if not done_by_minute:
         return 0
     seconds = time.time() - min(done_by_minute) * 60

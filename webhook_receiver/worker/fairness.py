@@ -1,45 +1,54 @@
 """Which queue a free process takes next, so that no source can keep the others waiting."""
 
+import mmap
 import time
-from multiprocessing.sharedctypes import RawArray
+import zlib
+from collections.abc import Mapping
 
 from redis import Redis
-from rq import Queue
 
-from webhook_receiver.store.dispatch import QUEUED
-
-_RESTING = "receiver:resting"  # a time for each queue
+_RESTING = "receiver:resting"  # a hash of each queue's name, and the time until which it goes behind the others
+_IDLE = 0
 
 
-def note_served(queue: Queue, seconds: float, rivals: int) -> None:
-    """It goes behind the others for as long as they would take, if each had a job as long."""
-    queue.connection.hset(_RESTING, queue.name, str(time.time() + seconds * rivals))
+def in_order(listed: Mapping[str, float], redis: Redis) -> list[str]:
+    """Sort queues into the order in which to serve them. `listed` has the time when each last got an RQ job.
 
-
-def in_order(queues: list[Queue], redis: Redis) -> list[Queue]:
-    """Among those that have rested, the latest to get a job is first: an API that hung would have shown by now."""
-    pipeline = redis.pipeline(transaction=False)
-    pipeline.hgetall(_RESTING)
-    pipeline.hgetall(QUEUED)
-    resting, queued = ({name.decode(): float(at) for name, at in times.items()} for times in pipeline.execute())
+    Those that have rested come first. Among them the latest to get an RQ job leads, because an older one that is
+    still waiting may be waiting behind its own hung API.
+    """
+    names = list(listed)
     now = time.time()
-    return sorted(queues, key=lambda queue: (max(resting.get(queue.name, 0), now), -queued.get(queue.name, 0)))
+    resting = zip(names, redis.hmget(_RESTING, names), strict=True)
+    rested_at = {name: max(float(until or 0), now) for name, until in resting}
+    return sorted(names, key=lambda name: (rested_at[name], -listed[name]))
+
+
+def note_served(redis: Redis, name: str, seconds: float, rivals: int) -> None:
+    """Send a queue behind its rivals, for as long as they would take if each had an RQ job of so many seconds."""
+    redis.hset(_RESTING, name, str(time.time() + seconds * rivals))
 
 
 class Occupancy:
-    """Which queue each process of a pool is working on, in memory that they share."""
+    """Which queue each process of a pool is working on. It lives in memory that the forked processes share."""
 
-    def __init__(self, processes: int, names: list[str]) -> None:
-        self._queues, self._numbers = RawArray("i", processes), {name: n for n, name in enumerate(names, 1)}
+    def __init__(self, processes: int) -> None:
+        self._queues = memoryview(mmap.mmap(-1, 8 * processes)).cast("q")  # for each process, its queue's number
+
+    def may_take(self, process: int, name: str) -> bool:
+        """Whether a process may take this queue. The last free one takes only a queue that no other has."""
+        others = [number for other, number in enumerate(self._queues) if other != process]
+        return _IDLE in others or _number(name) not in others
 
     def take(self, process: int, name: str) -> bool:
-        self._queues[process] = self._numbers[name]  # first, so that of two that come at once, one sees the other
+        """Note that a process has this queue, and return whether it may keep it."""
+        self._queues[process] = _number(name)  # This comes first, so that of two processes at once, one sees the other.
         return self.may_take(process, name)
 
     def leave(self, process: int) -> None:
-        self._queues[process] = 0
+        """Note that a process is free."""
+        self._queues[process] = _IDLE
 
-    def may_take(self, process: int, name: str) -> bool:
-        """The last free process takes only a queue that no other has."""
-        others = [number for other, number in enumerate(self._queues) if other != process]
-        return not (all(others) and self._numbers[name] in others)
+
+def _number(name: str) -> int:
+    return zlib.crc32(name.encode()) + 1

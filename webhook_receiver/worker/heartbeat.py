@@ -24,7 +24,7 @@ TICK = 0.1
 class Heartbeat:
     """Keeps a claim alive for the length of a `with` block, and releases it at the end.
 
-    If the block raises, the claim is left for `sweep.recover`, which decides whether an event is to blame.
+    If the block raises, the claim is left for `sweep.recover_own`, which decides whether an event is to blame.
     """
 
     def __init__(self, source: Source, claimed: Sequence[Row]) -> None:

@@ -6,6 +6,8 @@ import random
 import traceback
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Literal
 
 import sqlalchemy as sa
 
@@ -17,90 +19,129 @@ from webhook_receiver.lib.text import clip, digest
 from webhook_receiver.store import states
 from webhook_receiver.store.rates import Paused
 from webhook_receiver.tables import Row
+from webhook_receiver.values import Json
 
-LEAST_PATIENCE = 90  # seconds of pauses; more than one window of a limit for each minute
-_LEVELS = {"failed": logging.ERROR, "retry": logging.WARNING}
+LEAST_PATIENCE = 90  # Seconds of pauses that any event gets. It is more than one window of a limit for each minute.
+BACK_OFF_AFTER = 60  # Seconds of pauses, after which each further one is longer.
+MAX_PAUSE = 86400
+Step = Literal["fetch", "handle"]
 
 
 @dataclass
 class Outcome:
-    name: str = "done"  # or superseded, retry, failed, paused; and lapsed, if the event proves no longer ours
-    step: str = "handle"  # or "fetch"
-    error: str | None = None
-    detail: str | None = None
-    cause: str | None = None  # one of those in states.py
-    exception: BaseException | None = None  # from someone's code, so its message may quote a payload
-    until: datetime | None = None  # of a retry, or of a pause that is not the whole source's
+    """The end of one attempt, ready to be recorded and logged."""
+
+    # `record` changes the name to "lapsed" if the event proves to be no longer ours.
+    name: Literal["done", "superseded", "retry", "failed", "paused", "lapsed"] = "done"
+    step: Step = "handle"
+    error: str | None = None  # one line, or the reason for a pause
+    detail: str | None = None  # a traceback, or which handlers ran
+    cause: str | None = None  # for the `outcome` column: one of the values in states.py
+    exception: BaseException | None = None  # It comes from someone else's code, so its message may quote a payload.
+    until: datetime | None = None  # when a retry is due, or a pause that is not the whole source's ends
 
     @classmethod
-    def of(cls, error: BaseException, step: str, event: Row) -> "Outcome":
+    def of(cls, error: BaseException, step: Step, event: Row) -> "Outcome":
+        """Decide what an exception from a fetch or a handler means for its event."""
         if isinstance(error, Paused):
             return cls._paused(error, step, event)
-        cause = states.DENIED if isinstance(error, ApiError) and error.status in (401, 403) else None
+        is_denied = isinstance(error, ApiError) and error.status in (401, 403)
+        cause = states.DENIED if is_denied else None
         if isinstance(error, ApiError) and step == "fetch":
             return cls.failure(event, str(error), step, cause)
         failure = cls.failure(event, "".join(traceback.format_exception_only(error)).strip(), step, cause)
-        failure.detail, failure.exception = "".join(traceback.format_exception(error)), error
+        failure.detail = _traceback_from_their_code(error)
+        failure.exception = error
         return failure
 
     @classmethod
-    def failure(cls, event: Row, error: str, step: str, cause: str | None) -> "Outcome":
-        if event.attempts >= len(schedule := settings().retry_schedule):
+    def failure(cls, event: Row, error: str, step: Step, cause: str | None) -> "Outcome":
+        """Retry the event by RETRY_SCHEDULE, or fail it if this was its last attempt."""
+        schedule = settings().retry_schedule
+        if event.attempts >= len(schedule):
             return cls("failed", step, error, cause=cause)
         # Events about one subject get the same jitter, so that they keep their order and share a call.
-        jitter = random.Random(digest(f"{event.subject or event.id} {event.attempts + 1}")).uniform(1, 1.2)
+        seed = digest(f"{event.subject or event.id} {event.attempts + 1}")
+        jitter = random.Random(seed).uniform(1, 1.2)
         return cls("retry", step, error, cause=cause, until=_after(schedule[event.attempts] * jitter))
 
     @classmethod
-    def _paused(cls, paused: Paused, step: str, event: Row) -> "Outcome":
-        """An event that is told to wait again and again gets as long as its retries would have had."""
-        patience, seconds = max(sum(settings().retry_schedule), LEAST_PATIENCE), min(max(paused.seconds, 1), 86400)
+    def _paused(cls, paused: Paused, step: Step, event: Row) -> "Outcome":
+        """Pause the event. One that is told to wait again and again fails, after as long as its retries would take."""
+        patience = max(sum(settings().retry_schedule), LEAST_PATIENCE)
+        seconds = min(max(paused.seconds, 1), MAX_PAUSE)
         waited = (times.now() - event.paused_since).total_seconds() if event.paused_since else 0
         if waited and waited + seconds + 1 > patience:
             return cls("failed", step, f"{paused.reason}, again and again for {times.span(waited)}.")
-        if waited > 60:  # it may be this URL alone, and each try pauses the whole source
-            return cls(
-                "paused", step, paused.reason, until=_after(max(seconds, min(waited / 2, patience - waited - 2)))
-            )
-        return cls("paused", step, paused.reason, until=None if step == "fetch" and paused.source else _after(seconds))
+        if waited > BACK_OFF_AFTER:
+            # The trouble may be this event's URL alone, and each try pauses the whole source.
+            time_for_one_last_try = patience - waited - 2
+            longer = min(waited / 2, time_for_one_last_try)
+            return cls("paused", step, paused.reason, until=_after(max(seconds, longer)))
+        if step == "fetch" and paused.source:  # The event goes on when its source does.
+            return cls("paused", step, paused.reason)
+        return cls("paused", step, paused.reason, until=_after(seconds))
 
     def record(self, connection: sa.Connection, fetched: Fetched) -> bool:
-        """False if the claim has lapsed, and then do not commit."""
-        event, redact = fetched.event, settings().redact
-        error = self.error and clip(redact(self.error), 1000)
+        """Write the outcome to the event. False means that the claim has lapsed: do not commit."""
+        event = fetched.event
+        error = clip(settings().redact(self.error), 1000) if self.error else None
         if self.name == "paused":
-            ours = states.pause(connection, event, fetched.calls, error or "", self.until)
+            is_ours = states.pause(connection, event, fetched.calls, error or "", self.until)
         else:
-            attempt = {"number": event.attempts + 1, "step": self.step, "outcome": self.name}
-            attempt |= {"ended_at": times.iso(times.now()), "ms": times.ms_since(fetched.started)}
-            attempt["given"] = {copy.name.type: "body" if copy.is_from_body else "api" for copy in fetched.copies}
-            attempt |= {"calls": [*(event.calls or []), *fetched.calls], "error": error}
-            attempt |= {
-                "notes": list(map(redact, fetched.notes)),
-                "detail": self.detail and redact(self.detail)[-10_000:],
-            }
-            state, line = "pending" if self.name == "retry" else self.name, json.dumps(attempt) + "\n"
-            ours = states.end_attempt(connection, event, state, self.until, self.cause, error, line)
-        if not ours:
+            state = "pending" if self.name == "retry" else self.name
+            line = json.dumps(self._history_entry(fetched, error)) + "\n"
+            is_ours = states.end_attempt(connection, event, state, self.until, self.cause, error, line)
+        if not is_ours:
             self.name = "lapsed"
-        return ours
+        return is_ours
 
     def log(self, fetched: Fetched) -> None:
+        """Log one line for the attempt, and hand any exception to the error tracker."""
         event = fetched.event
+        redact = settings().redact
         where = {"source": f"{event.provider}/{event.source}", "event": event.id, "type": event.type}
-        error = type(self.exception).__name__ if self.exception else self.error and settings().redact(self.error)
-        how = {"number": event.attempts + 1, "outcome": self.name, "error": error}
-        note = "no handler matches" if self.cause == states.UNHANDLED else None
+        error = None
+        if self.exception:
+            error = type(self.exception).__name__
+        elif self.error:
+            error = redact(self.error)
         logs.log(
-            _LEVELS.get(self.name, logging.INFO),
+            {"failed": logging.ERROR, "retry": logging.WARNING}.get(self.name, logging.INFO),
             "attempt",
             **where,
-            **how,
-            note=note,
+            number=event.attempts + 1,
+            outcome=self.name,
+            error=error,
+            note="no handler matches" if self.cause == states.UNHANDLED else None,
             ms=times.ms_since(fetched.started),
         )
         if self.exception:
-            logs.report("attempt", self.exception, settings().redact, **where)
+            logs.report("attempt", self.exception, redact, **where)
+
+    def _history_entry(self, fetched: Fetched, error: str | None) -> Json:
+        redact = settings().redact
+        return {
+            "number": fetched.event.attempts + 1,
+            "step": self.step,
+            "outcome": self.name,
+            "ended_at": times.iso(times.now()),
+            "ms": times.ms_since(fetched.started),
+            "given": {copy.name.type: "body" if copy.is_from_body else "api" for copy in fetched.copies},
+            "calls": [*(fetched.event.calls or []), *fetched.calls],
+            "error": error,
+            "notes": [redact(note) for note in fetched.notes],
+            "detail": redact(self.detail)[-10_000:] if self.detail else None,
+        }
+
+
+def _traceback_from_their_code(error: BaseException) -> str:
+    """Format a traceback that begins at the user's own frame. If every frame is ours, it is shown whole."""
+    ours = Path(__file__).parents[1]
+    first = error.__traceback__
+    while first and Path(first.tb_frame.f_code.co_filename).is_relative_to(ours):
+        first = first.tb_next
+    return "".join(traceback.format_exception(type(error), error, first or error.__traceback__))
 
 
 def _after(seconds: float) -> datetime:

@@ -1,20 +1,24 @@
-"""One process of the pool: an RQ worker that shares itself fairly between queues, outlives Redis, and stops gently."""
+"""One process of the pool. It takes RQ jobs in a fair order, outlives Redis, and stops gently.
 
-import atexit
+RQ's SimpleWorker runs each RQ job and keeps RQ's records, with no fork for each, which would cost more than most
+of them do. The loop around it is ours, because RQ's own listens to a fixed list of queues in a fixed order.
+"""
+
 import logging
 import os
 import signal
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from types import TracebackType
-from typing import Any
 
 from flask import current_app
 from redis import Redis, RedisError
 from rq import Queue, SimpleWorker, worker_registration
-from rq.exceptions import StopRequested
+from rq.exceptions import DeserializationError
 from rq.job import Job
+from rq.registry import clean_registries
 from rq.serializers import JSONSerializer
 from rq.suspension import is_suspended
 from sqlalchemy.exc import SQLAlchemyError
@@ -22,106 +26,175 @@ from sqlalchemy.exc import SQLAlchemyError
 from webhook_receiver.context import settings
 from webhook_receiver.lib import logs, stop
 from webhook_receiver.lib.streams import return_large_blocks
-from webhook_receiver.store import redis
+from webhook_receiver.store import queues, redis
 from webhook_receiver.store.database import describe, process_name
-from webhook_receiver.store.dispatch import queue_name
 from webhook_receiver.worker import fairness, liveness
 
+MAX_QUEUES_SHOWN = 20  # RQ's records, and so `rq info`, show a worker on only this many of the sources' queues.
 
-class Worker(SimpleWorker):
-    """Runs jobs without forking for each, which would cost more than most jobs do."""
 
-    max_connection_wait_time = 1.0
-    occupancy: fairness.Occupancy
-    index: int
+class _Stop(BaseException):
+    """Breaks off a wait for Redis when the process is asked to stop."""
 
-    def dequeue_job_and_maintain_ttl(self, timeout: int | None, max_idle_time: int | None = None) -> Any:
-        while not stop.asked:
-            self.occupancy.leave(self.index)
-            free = [queue for queue in self.queues if self.occupancy.may_take(self.index, queue.name)]
-            self._ordered_queues = fairness.in_order(free, self.connection)
-            if len(free) == 1 < len(self.queues):
-                self._ordered_queues *= 2  # given one alone, RQ moves its job to a list that we would not empty
-            look_again = None if free == self.queues else 1
-            if found := super().dequeue_job_and_maintain_ttl(timeout, look_again):
-                job, queue = found
-                if not is_suspended(self.connection) and self.occupancy.take(self.index, queue.name):
-                    return found
-                queue.push_job_id(job.id, at_front=True)
-                self.check_for_suspension(burst=False)
+
+class Process:
+    """The work of one forked process. It runs in the app context that it inherits from the pool."""
+
+    def __init__(self, occupancy: fairness.Occupancy, index: int) -> None:
+        self._occupancy = occupancy
+        self._index = index
+        self._busy_worker: SimpleWorker | None = None
+
+    def run(self) -> None:
+        """Work until asked to stop, connecting to Redis again whenever it fails."""
+        for name in ("rq.worker", "rq.job"):  # These would quote a follow-up's arguments and errors.
+            logging.getLogger(name).disabled = True
+        return_large_blocks()  # Any thread may read a large copy from the database.
+        threading.Thread(target=self._watch, args=[os.getppid()], daemon=True).start()
+        with suppress(_Stop):
+            while not stop.asked:
+                with redis.unless_redis_is_down(), redis.connect(settings(), timeout=20) as connection:
+                    liveness.try_a_job(connection)  # A process that could not work must not be counted as a worker.
+                    with _registered_worker(connection) as worker:
+                        while not stop.asked:
+                            self._take_a_turn(worker)
+                self._occupancy.leave(self._index)
+                if not stop.asked:
+                    time.sleep(1)
+
+    def _take_a_turn(self, worker: SimpleWorker) -> None:
+        """Wait a few seconds at most for an RQ job, and run it."""
+        connection = worker.connection
+        self._occupancy.leave(self._index)
+        _beat(worker)
+        if worker.should_run_maintenance_tasks:
+            worker.run_maintenance_tasks()
+        names = self._queues_in_order(connection)
+        popped = _pop(connection, names)
+        if not popped:
+            return
+        queue, job_id = popped
+        suspended = is_suspended(connection)
+        if suspended or not self._occupancy.take(self._index, queue.name):
+            queue.push_job_id(job_id, at_front=True)  # The sweep lists the queue again if need be.
+            if suspended:
+                time.sleep(1)
+            return
+        job = queue.fetch_job(job_id)
+        if job:
+            started = time.monotonic()
+            self._execute(worker, job, queue)
+            fairness.note_served(connection, queue.name, time.monotonic() - started, rivals=len(names) + 1)
+
+    def _queues_in_order(self, connection: Redis) -> list[str]:
+        """Name the queues that this process may take from now, in the order in which to try them."""
+        listed = queues.listed(connection)
+        ours = liveness.event_queue_names() if listed else set()
+        candidates = {name: at for name, at in listed.items() if name in ours}
+        candidates[queues.queue_name()] = 0  # Follow-ups are queued by RQ itself, which lists nothing.
+        in_order = fairness.in_order(candidates, connection)
+        return [name for name in in_order if self._occupancy.may_take(self._index, name)]
+
+    def _execute(self, worker: SimpleWorker, job: Job, queue: Queue) -> None:
+        # RQ tidies only the queues that a worker is shown on. Its lock lapses, so each is tidied now and then.
+        if queue not in worker.queues and queue.acquire_maintenance_lock():
+            clean_registries(queue)
+        self._busy_worker = worker
+        try:
+            with current_app.app_context():  # This gives a follow-up a db.session of its own.
+                worker.execute_job(job, queue)
+        finally:
+            self._busy_worker = None
+
+    def _watch(self, pool: int) -> None:
+        """Keep up RQ's heartbeat during a long RQ job, and stop this process if its pool has been killed."""
+        while True:
+            time.sleep(2)
+            if os.getppid() != pool and not stop.asked:
+                os.kill(os.getpid(), signal.SIGTERM)
+            worker = self._busy_worker
+            if worker:
+                with suppress(RedisError):
+                    _beat(worker)
+
+
+def key_of(pid: int | None = None) -> str:
+    """Return the Redis key under which RQ records this process, or another of this pool."""
+    return SimpleWorker.redis_worker_namespace_prefix + process_name(pid)
+
+
+@contextmanager
+def _registered_worker(connection: Redis) -> Iterator[SimpleWorker]:
+    connection.delete(key_of())  # It may be left from before Redis failed.
+    shown_on = [*sorted(liveness.event_queue_names())[:MAX_QUEUES_SHOWN], queues.queue_name()]
+    worker = SimpleWorker(
+        shown_on,
+        process_name(),
+        connection=connection,
+        serializer=JSONSerializer,
+        exception_handlers=_report_failure,
+        worker_ttl=liveness.BEAT + 15,
+    )
+    worker.register_birth()
+    worker.set_state("idle")
+    try:
+        yield worker
+    finally:
+        with suppress(RedisError):
+            worker.register_death()
+
+
+def _beat(worker: SimpleWorker) -> None:
+    """Tell RQ that the worker is alive, and register it again if Redis has lost its contents."""
+    if not worker.connection.sismember(worker.redis_workers_keys, worker.key):
+        worker.connection.hset(worker.key, mapping={**worker.serialize(), "state": worker.get_state()})
+        worker_registration.register(worker)
+    worker.heartbeat()
+
+
+def _pop(connection: Redis, names: list[str]) -> tuple[Queue, str] | None:
+    """Take an RQ job's id from the first of these queues that has one. Return None on the bell, or after a while."""
+    keys = [Queue.redis_queue_namespace_prefix + name for name in names]
+    with _until_asked_to_stop():
+        key, job_id = connection.blpop([*keys, queues.BELL], timeout=liveness.BEAT) or (queues.BELL.encode(), b"")
+    is_bell = key == queues.BELL.encode()
+    tried = names if is_bell else names[: keys.index(key.decode()) + 1]  # type: ignore[union-attr]
+    for name in tried:
+        if name != queues.queue_name():
+            queues.unlist_if_empty(queues.queue(name, connection))
+    if is_bell:
         return None
+    return queues.queue(tried[-1], connection), job_id.decode()  # type: ignore[union-attr]
 
-    def execute_job(self, job: Job, queue: Queue) -> None:
-        started = time.monotonic()
-        with current_app.app_context():  # for a user's own job, a db.session of its own
-            super().execute_job(job, queue)
-        fairness.note_served(queue, time.monotonic() - started, len(self.queues))
 
-    def heartbeat(self, timeout: int | None = None, pipeline: Any = None) -> None:
-        if pipeline is None and not self.connection.sismember(self.redis_workers_keys, self.key):
-            self.connection.hset(self.key, mapping={**self.serialize(), "state": self.get_state()})
-            worker_registration.register(self)  # Redis has lost its contents
-        super().heartbeat(timeout, pipeline)
+@contextmanager
+def _until_asked_to_stop() -> Iterator[None]:
+    """Raise _Stop in the block on SIGTERM or SIGINT. Anywhere else they only set a flag, so work in hand finishes."""
 
-    def request_stop(self, signum: int, frame: object) -> None:
-        # RQ abandons its job on a second signal, and Heroku sends every process several.
-        if not stop.asked:
+    def break_off(*_: object) -> None:
+        if not stop.asked:  # Heroku sends every process several.
             stop.ask()
-            self._stop_requested = True
-            if self.get_state() != "busy":
-                raise StopRequested
+            raise _Stop
 
-    def subscribe(self) -> None:
-        """RQ's remote commands would take another of the 20 connections that small plans allow."""
-
-
-def work(names: list[str], occupancy: fairness.Occupancy, index: int, threads: list[str]) -> None:
-    """Runs in the app's context, which it inherits from the pool. `threads` are those that the pool had."""
-    if lost := sorted(set(threads) - {thread.name for thread in threading.enumerate()}):
-        cure = "make its client inside the handler, or again with os.register_at_fork(after_in_child=...)"
-        logs.warning("worker", threads=",".join(lost), problem=f"started on import, and gone after the fork: {cure}")
-    stop.on_signals()
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, stop.SIGNALS)
-    for name in ("rq.worker", "rq.job"):  # they would quote a job's arguments and errors
-        logging.getLogger(name).disabled = True
-    return_large_blocks()  # any thread may read a large copy from the database
-    current: list[Worker] = []
-    threading.Thread(target=_watch, args=(current, os.getppid()), daemon=True).start()
-    with suppress(StopRequested):
-        while not stop.asked:
-            with redis.unless_redis_is_down(), redis.connect(settings(), timeout=20) as connection:
-                liveness.try_a_job(connection)  # one that could not work must not be counted
-                current[:] = [_worker(names, connection)]
-                current[0].occupancy, current[0].index = occupancy, index
-                current[0].work()
-            current.clear()
-            occupancy.leave(index)
-            time.sleep(0 if stop.asked else 1)
-    atexit._run_exitfuncs()  # multiprocessing would skip them, and clients flush there; there is no public name
+    try:
+        for number in stop.SIGNALS:
+            signal.signal(number, break_off)
+        if stop.asked:
+            raise _Stop
+        yield
+    finally:
+        stop.on_signals()
 
 
-def _worker(names: list[str], connection: Redis) -> Worker:
-    connection.delete(Worker.redis_worker_namespace_prefix + process_name())  # left from before Redis failed
-    options: dict[str, Any] = {"serializer": JSONSerializer, "exception_handlers": _report}
-    return Worker(names, process_name(), connection=connection, worker_ttl=liveness.BEAT + 15, **options)
-
-
-def _report(job: Job, kind: type[BaseException], error: BaseException, trace: TracebackType) -> None:
-    if job.origin != queue_name() and isinstance(error, SQLAlchemyError):  # the sweep will queue it again
+def _report_failure(job: Job, kind: type[BaseException], error: BaseException, trace: TracebackType) -> None:
+    """Log an RQ job's failure, without its arguments or the error's message, which may quote a payload."""
+    if job.origin != queues.queue_name() and isinstance(error, SQLAlchemyError):  # The sweep will queue it again.
         logs.warning("job", queue=job.origin, problem=describe(error))
         time.sleep(1)
-    else:
-        logs.log(logging.ERROR, "job", queue=job.origin, id=job.id, error=kind.__name__)
-        logs.report("job", error, settings().redact, queue=job.origin, id=job.id)
-
-
-def _watch(current: list[Worker], parent: int) -> None:
-    """RQ's heartbeat pauses during a job, and nothing tells a process that its pool was killed."""
-    while True:
-        time.sleep(2)
-        if os.getppid() != parent and not stop.asked:
-            os.kill(os.getpid(), signal.SIGTERM)
-        for worker in current[:]:
-            if worker.get_state() == "busy":
-                with suppress(RedisError):
-                    worker.heartbeat()
+        return
+    function = None
+    with suppress(DeserializationError):
+        function = job.func_name
+    where = {"queue": job.origin, "id": job.id, "function": function}
+    logs.log(logging.ERROR, "job", **where, error=kind.__name__)
+    logs.report("job", error, settings().redact, **where)

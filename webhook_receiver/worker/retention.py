@@ -1,66 +1,94 @@
 """Deletes what is older than RETENTION_DAYS, a little at a time. Pending and failed events stay."""
 
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import timedelta
+from typing import Any
 
 import sqlalchemy as sa
 
 from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.store import counts
-from webhook_receiver.store.database import engine, transaction
+from webhook_receiver.store.database import engine, transaction, without_index
 from webhook_receiver.tables import DISCARDED, tables
 
 BATCH = 500
+SECONDS = 0.1  # for each kind of row, after which the pool gets its loop back
+
+
+@dataclass
+class _Kind:
+    """One kind of row that expires."""
+
+    key: sa.ColumnElement[Any]
+    clock: sa.ColumnElement[Any]  # Setting this time to now keeps a row for another period.
+    is_expired: sa.ColumnElement[bool]
 
 
 def prune() -> bool:
-    """Delete one batch of each kind. True if there may be more."""
-    resources = tables().resources
-    refusals = tables().refusals
-    events = tables().events
-    event_resources = tables().event_resources
+    """Delete up to one batch of each kind of row. Return whether there may be more."""
+    has_more = [_prune(kind) for kind in _kinds()]
+    return any(has_more)
+
+
+def _kinds() -> list[_Kind]:
+    events, resources, links, refusals, _ = tables()
     cutoff = times.now() - timedelta(days=settings().retention_days)
-    state = sa.select(events.c.state).where(events.c.id == event_resources.c.event_id).scalar_subquery()
-    awaited = sa.exists().where(event_resources.c.resource_key == resources.c.key, state == "pending")
-    old_events = events.c.received_at < cutoff, events.c.fresh_after < cutoff  # a replay restarts the clock
-    deleted = [
-        *(_delete(events.c.id, events.c.state == state, *old_events) for state in ("done", "superseded", DISCARDED)),
-        _delete(refusals.c.id, refusals.c.last_at < cutoff),
-        _delete(resources.c.key, resources.c.touched_at < cutoff, ~awaited),
+    is_old = (events.c.received_at < cutoff) & (events.c.fresh_after < cutoff)  # A replay sets `fresh_after` anew.
+    state_of_event = sa.select(events.c.state).where(events.c.id == links.c.event_id).scalar_subquery()
+    is_awaited = sa.exists().where(links.c.resource_key == resources.c.key, state_of_event == "pending")
+    return [
+        _Kind(events.c.id, events.c.fresh_after, (events.c.state == "done") & is_old),
+        _Kind(events.c.id, events.c.fresh_after, (events.c.state == "superseded") & is_old),
+        _Kind(events.c.id, events.c.fresh_after, (events.c.state == DISCARDED) & is_old),
+        _Kind(refusals.c.id, refusals.c.last_at, refusals.c.last_at < cutoff),
+        _Kind(resources.c.key, resources.c.touched_at, (resources.c.touched_at < cutoff) & ~is_awaited),
     ]
-    return BATCH in deleted
 
 
-def _delete(key: sa.ColumnElement[object], *conditions: sa.ColumnElement[bool]) -> int:
-    resources = tables().resources
-    refusals = tables().refusals
-    events = tables().events
+def _prune(kind: _Kind) -> bool:
+    """Delete expired rows in steps that grow, until a batch is gone or time is up. Return whether there may be more.
+
+    The first steps are small because one row can be slow to delete: if a user's table has a foreign key to it and
+    no index, the database reads that whole table for each row.
+    """
     with engine().connect() as connection:
-        chosen = connection.scalars(sa.select(key).where(*conditions).limit(BATCH)).all()
-    if chosen and not _delete_all(key, key.in_(chosen), *conditions):
-        # A table of the user's refers to some of them. Those stay, and are tried again after another period.
-        kept = [each for each in chosen if not _delete_all(key, key == each, *conditions)]
-        clocks = {events: "fresh_after", refusals: "last_at", resources: "touched_at"}
-        with transaction() as connection:
-            connection.execute(
-                sa.update(key.table).where(key.in_(kept), *conditions).values({clocks[key.table]: times.now()})
-            )
-    return len(chosen)
+        keys = list(connection.scalars(sa.select(kind.key).where(kind.is_expired).limit(BATCH)))
+    was_full = len(keys) == BATCH
+    deadline = time.monotonic() + SECONDS
+    step = 1
+    while keys and time.monotonic() < deadline:
+        try:
+            _delete(kind, keys[:step])
+            del keys[:step]
+            step *= 4
+        except sa.exc.IntegrityError:  # A user's table refers to one of these rows, which is found by going one by one.
+            if step == 1:
+                _keep_longer(kind, keys.pop(0))
+            step = 1
+    return was_full or bool(keys)
 
 
-def _delete_all(key: sa.ColumnElement[object], *conditions: sa.ColumnElement[bool]) -> bool:
+def _delete(kind: _Kind, keys: Sequence[object]) -> None:
+    """Delete those of the rows that are still expired, and that nobody has locked."""
     events = tables().events
-    free = sa.select(key).where(*conditions).with_for_update(skip_locked=True)
-    delete = sa.delete(key.table).where(key.in_(free))
-    try:
-        with transaction() as connection:
-            if key.table is events:  # their links go with them
-                changes = counts.Changes()
-                rows = connection.execute(delete.returning(*events.c["provider", "source", "state"]))
-                changes.subtract(counts.Count("events", *row) for row in rows)
-                counts.add(connection, changes)
-            else:
-                connection.execute(delete)
-    except sa.exc.IntegrityError:
-        return False
-    return True
+    unlocked = sa.select(kind.key).where(kind.key.in_(keys), without_index(kind.is_expired))
+    delete = sa.delete(kind.key.table).where(kind.key.in_(unlocked.with_for_update(skip_locked=True)))
+    with transaction() as connection:
+        if kind.key.table is not events:
+            connection.execute(delete)
+            return
+        changes = counts.Changes()
+        for row in connection.execute(delete.returning(events.c.provider, events.c.source, events.c.state)):
+            changes[counts.Count("events", *row)] -= 1
+        counts.add(connection, changes)
+
+
+def _keep_longer(kind: _Kind, key: object) -> None:
+    still_expired = without_index(kind.is_expired)
+    with transaction() as connection:
+        connection.execute(
+            sa.update(kind.key.table).where(kind.key == key, still_expired).values({kind.clock: times.now()})
+        )

@@ -1,108 +1,159 @@
-"""Finds the work that nobody was told of: events that have come due, and claims whose job broke off."""
+"""Finds the work that nobody was told of: events that have come due, and claims whose RQ job broke off."""
 
+import random
 import time
 from contextlib import suppress
+from dataclasses import dataclass
 
 import sqlalchemy as sa
 
-from webhook_receiver.context import settings
+from webhook_receiver.context import once_per_app, settings
 from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.lib import logs, stop, times
-from webhook_receiver.store import states
+from webhook_receiver.store import line, queues, states
 from webhook_receiver.store.database import (
     describe,
     end_transactions,
+    prefer_indexes,
     process_name,
     single_statement,
     take_write_lock,
     transaction,
     wait_for_lock,
 )
-from webhook_receiver.store.dispatch import dispatch, queue, queue_name
-from webhook_receiver.store.line import READY, THROTTLED
-from webhook_receiver.store.redis import unless_redis_is_down
-from webhook_receiver.tables import tables
+from webhook_receiver.store.dispatch import dispatch
+from webhook_receiver.store.redis import redis, unless_redis_is_down
+from webhook_receiver.tables import Row, tables
 from webhook_receiver.worker.outcome import Outcome
 
-GRACE = 0.5  # seconds in which a live heartbeat would renew
+DISPATCH_SECONDS = 0.2  # for one round of dispatching, after which the pool gets its loop back
+GRACE = 0.5  # Seconds in which a live heartbeat would renew its lease.
+PAGE = 500  # blocked events that one sweep examines
+
+
+@dataclass
+class _Bookmark:
+    last_id: int = 0  # of the blocked events that the sweep has examined so far
+
+
+_bookmark = once_per_app(_Bookmark)
 
 
 def dispatch_due() -> None:
-    """Retries, pauses that have ended, and jobs that were lost. While nothing is due, Redis is not asked."""
-    events = tables().events
-    if not (sources := list(settings().sources.values())):
-        return
-    waiting = sa.select(events.c.id).where(events.c.step.in_([READY, THROTTLED]), events.c.due_at <= times.now())
-    waiting = waiting.order_by(events.c.step, events.c.due_at).limit(1)
-    each = [waiting.filter_by(provider=source.provider, source=source.name).scalar_subquery() for source in sources]
+    """Queue retries, pauses that have ended, and RQ jobs that were lost. While nothing is due, Redis is not asked."""
     with single_statement() as connection:
-        firsts = connection.execute(sa.select(*each)).one()
+        due = line.sources_due_by(connection, times.now())
+    sources = [settings().sources[key] for key in due if key in settings().sources]
+    if not sources:
+        return
     with unless_redis_is_down():
-        for source, first in zip(sources, firsts, strict=True):
-            if first and queue(queue_name(source)).is_empty():  # otherwise the end of its next job will dispatch
+        listed = queues.listed(redis())
+        # A listed queue needs no dispatch, since each RQ job ends with one. But a worker may have missed its bell.
+        unlisted = [source for source in sources if queues.queue_name(source) not in listed]
+        if len(unlisted) < len(sources):
+            queues.ring(redis())
+        random.shuffle(unlisted)  # If time runs out, other sources are first in the next round.
+        deadline = time.monotonic() + DISPATCH_SECONDS
+        while unlisted and time.monotonic() < deadline:
+            source = unlisted.pop()
+            queue = queues.queue(queues.queue_name(source))
+            if queue.is_empty():
                 dispatch(source)
-
-
-def sweep() -> None:
-    events = tables().events
-    lapsed = events.c.lease_until < times.now()
-    if _claims(lapsed) and _could_have_renewed():
-        recover(lapsed, "The worker stopped answering, and its claim lapsed.")
-    with transaction() as connection:
-        states.free_abandoned(connection)
-        states.free_stranded(connection)
-
-
-def recover(whose: sa.ColumnElement[bool], cause: str) -> None:
-    """Take back the claims of jobs that broke off. Only an event that was alone in its claim loses an attempt."""
-    events = tables().events
-    for token, provider, source in _claims(whose):
-        with transaction() as connection:
-            if (process := token.partition(":")[0]) != process_name():
-                end_transactions(connection, process)
-            wait_for_lock(connection, f"{provider}/{source}")
-            # This misses any that their worker has since renewed.
-            if not (
-                found := states.lock(
-                    connection, [events.c.lease_until.is_not(None), whose, events.c.claim == token], events.c
-                )
-            ):
-                continue
-            blamed = Outcome.failure(found[0], cause, "handle", states.INTERRUPTED) if len(found) == 1 else None
-            if blamed:
-                blamed.record(connection, Fetched(found[0]))
             else:
-                states.interrupt(connection, found)
-            states.release(connection, found)
-        if blamed:
-            blamed.log(Fetched(found[0]))
-        else:
-            logs.warning("interrupted", source=f"{provider}/{source}", count=len(found), problem=cause)
+                queues.announce(redis(), queue.name)
+
+
+def sweep() -> bool:
+    """Take back lapsed claims, and free what is blocked for no reason. Return whether there is more to free."""
+    has_lapsed = tables().events.c.lease_until < times.now()
+    if _claims(has_lapsed) and _could_have_renewed():
+        _recover(has_lapsed, "The worker stopped answering, and its claim lapsed.")
+    return _free_stranded()
+
+
+def recover_process(name: str, cause: str) -> None:
+    """Take back every claim of a process that has died."""
+    _recover(tables().events.c.claim.startswith(f"{name}:", autoescape=True), cause)
 
 
 def recover_own(token: str, error: Exception) -> None:
-    """Waits for the database if need be. A claim that was left to lapse would get this process's next job ended."""
-    events = tables().events
+    """Take back this process's own claim after its RQ job broke off, waiting for the database if need be.
+
+    If the claim were left to lapse, the sweep would take this process for stalled, and end its next transaction.
+    """
     while not stop.asked:
         with suppress(sa.exc.SQLAlchemyError):
-            return recover(events.c.claim == token, f"Its job broke off: {describe(error)}")
+            _recover(tables().events.c.claim == token, f"Its RQ job broke off: {describe(error)}")
+            return
         time.sleep(1)
 
 
-def _claims(whose: sa.ColumnElement[bool]) -> set[tuple[str, str, str]]:
+def _recover(whose: sa.ColumnElement[bool], cause: str) -> None:
+    """Take back the claims that meet a condition. An event loses an attempt only if its claim held no other."""
     events = tables().events
+    for claim in _claims(whose):
+        source = f"{claim.provider}/{claim.source}"
+        owner = claim.token.partition(":")[0]
+        with transaction() as connection:
+            if owner != process_name():
+                end_transactions(connection, owner)
+            wait_for_lock(connection, source)
+            # `whose` is tested again, because the worker may have renewed its lease since.
+            still_claimed = [events.c.lease_until.is_not(None), events.c.claim == claim.token, whose]
+            found = states.lock(connection, still_claimed, events.c)
+            if not found:
+                continue
+            failure = None
+            if len(found) == 1:
+                failure = Outcome.failure(found[0], cause, "handle", states.INTERRUPTED)
+                failure.record(connection, Fetched(found[0]))
+            else:
+                states.interrupt(connection, found)
+            states.release(connection, found)
+        if failure:
+            failure.log(Fetched(found[0]))
+        else:
+            logs.warning("interrupted", source=source, count=len(found), problem=cause)
+
+
+def _claims(whose: sa.ColumnElement[bool]) -> set[Row]:
+    """Return the token, provider and source of each claim that meets a condition."""
+    events = tables().events
+    query = sa.select(events.c.claim.label("token"), events.c.provider, events.c.source)
     with single_statement() as connection:
-        query = sa.select(*events.c["claim", "provider", "source"]).where(events.c.lease_until.is_not(None), whose)
-        return set(map(tuple, connection.execute(query)))
+        return set(connection.execute(query.where(events.c.lease_until.is_not(None), whose)))
 
 
 def _could_have_renewed() -> bool:
-    """No heartbeat can while the database is away, or while a handler holds SQLite's one write lock."""
-    for rest in (GRACE, 0):
-        started = time.monotonic()
-        with transaction() as connection:
-            take_write_lock(connection)
-        if time.monotonic() - started > GRACE:
-            return False
-        time.sleep(rest)
-    return True
+    """Whether the database has been writable for long enough that a live heartbeat would have renewed its lease.
+
+    No heartbeat can while the database is away, or while a handler holds SQLite's one write lock.
+    """
+    if not _is_writable_at_once():
+        return False
+    time.sleep(GRACE)
+    return _is_writable_at_once()
+
+
+def _is_writable_at_once() -> bool:
+    started = time.monotonic()
+    with transaction() as connection:
+        take_write_lock(connection)
+    return time.monotonic() - started <= GRACE
+
+
+def _free_stranded() -> bool:
+    """Unblock events that a race, a crash or an earlier release left blocked with nothing ahead of them.
+
+    Each sweep examines the next page of blocked events, so its cost is the same at any backlog.
+    Return whether this page had any to free, and others follow it.
+    """
+    bookmark = _bookmark()
+    with transaction() as connection:
+        prefer_indexes(connection)
+        states.free_abandoned(connection)
+        page = line.blocked_after(connection, bookmark.last_id, PAGE)
+        freed_any = states.unblock(connection, page)
+    has_more = len(page) == PAGE
+    bookmark.last_id = page[-1] if has_more else 0
+    return freed_any and has_more

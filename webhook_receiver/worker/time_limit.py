@@ -13,7 +13,6 @@ from webhook_receiver.context import settings
 from webhook_receiver.store.database import while_locked
 
 GRACE_SECONDS = 3
-EXIT_CODE = 1  # that faulthandler ends a process with
 _is_interrupting = False  # Whether the alarm is ours. RQ sets one of its own around every RQ job.
 
 
