@@ -18,6 +18,7 @@ from webhook_receiver.extension import Receiver
 from webhook_receiver.fetching.api import Api, ApiError, url_of
 from webhook_receiver.handlers import Event, Resource, on
 from webhook_receiver.health import healthz
+from webhook_receiver.jobs import Job
 from webhook_receiver.lib.env import Env, SettingError
 from webhook_receiver.provider import Provider
 from webhook_receiver.sources import find_source
@@ -29,7 +30,7 @@ __all__ = [  # noqa: RUF022
     # Setting up
     "Receiver", "SettingError", "healthz", "settings",
     # Handlers
-    "on", "Event", "Resource", "Paused", "queue",
+    "on", "Event", "Resource", "Job", "Paused", "queue",
     # Providers: receiving
     "Provider", "Delivery", "Incoming", "Change", "Refusal", "Source", "Env",
     "inbox", "find_source", "required",

@@ -1,8 +1,9 @@
 """Typed settings, from app.config and the environment."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote, urlsplit
@@ -19,11 +20,11 @@ RETRY_SCHEDULE = "2,10,30,120,600,1800,3600,7200,14400,28800,28800"  # about a d
 
 @dataclass(frozen=True)
 class Source:
-    """One account at one provider."""
+    """One account at one provider, with its settings."""
 
     provider: str
     name: str
-    prefix: str  # of its settings: ACME_ or ACME__SANDBOX__
+    prefix: str  # of its settings' names: ACME_ or ACME__EU__
     secrets: tuple[str, ...] = field(repr=False)  # the current one first
     api_token: str = field(repr=False)
     api_url: str
@@ -36,16 +37,34 @@ class Source:
         return f"{self.provider}/{self.name}"
 
     @property
+    def key(self) -> tuple[str, str]:
+        """The provider and name, under which `settings().sources` holds the source."""
+        return self.provider, self.name
+
+    @property
     def queue_name(self) -> str:
+        """The name of the source's RQ queue, before any prefix that a host adds."""
         return self.provider if self.name == "default" else f"{self.provider}-{self.name}"
 
     @property
     def can_call_api(self) -> bool:
+        """Whether the source has both an API and a credential for it."""
         return bool(self.api_url and self.api_token)
+
+
+def blank_source(provider: str, name: str) -> Source:
+    """Make a source that has a name and no settings."""
+    return Source(provider, name, prefix="", secrets=(), api_token="", api_url="", api_rate=0, max_age=0, options={})
+
+
+JOBS = blank_source("receiver", "jobs")
+"""The source that handlers' jobs are stored under. It takes no webhooks, so `settings().sources` leaves it out."""
 
 
 @dataclass(frozen=True, repr=False)
 class Settings:
+    """The receiver's settings for one app. docs/settings.md describes them."""
+
     standalone: bool  # whether the app is nothing but a receiver
     demo: bool
     instance_path: Path
@@ -67,11 +86,12 @@ class Settings:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Worked out when asked for, since handlers may be imported after the Receiver is set up."""
+        """Likely mistakes in the settings and the handlers. Handlers may be imported after the Receiver is set up."""
         return *self.source_warnings, *handlers.mistakes(self.resource_types)
 
     @property
     def table_prefix(self) -> str:
+        """What the names of the receiver's tables begin with."""
         return "" if self.standalone else "receiver_"
 
     @property
@@ -79,15 +99,30 @@ class Settings:
         """What the operator types, for messages that say what to run."""
         return "receiver" if self.standalone else "flask receiver"
 
+    @cached_property
+    def sources_and_jobs(self) -> Mapping[tuple[str, str], Source]:
+        """Every source that workers serve: those in `sources`, and JOBS."""
+        return {JOBS.key: JOBS, **self.sources}
+
     def redact(self, text: str, *more: str) -> str:
-        """Blank out every secret we hold, in text that someone else's code wrote."""
-        secrets = [self.admin_password, self.secret_key, self.database_url.password, *more]
-        secrets.append(unquote(urlsplit(self.redis_url).password or ""))
-        for source in self.sources.values():
-            secrets += [*source.secrets, source.api_token, source.options.get("API_PASSWORD")]
-        for secret in sorted(filter(None, secrets), key=len, reverse=True):
-            text = text.replace(secret, "[secret]").replace(quote(secret, safe=""), "[secret]")
+        """Blank out every secret that we hold, and any that are given, in text that someone else's code wrote."""
+        found = [secret for secret in (*self._secrets, *_spellings(more)) if secret in text]
+        for secret in sorted(found, key=len, reverse=True):  # One secret may be part of another.
+            text = text.replace(secret, "[secret]")
         return text
+
+    @cached_property
+    def _secrets(self) -> set[str]:
+        redis_password = unquote(urlsplit(self.redis_url).password or "")
+        secrets = [self.admin_password, self.secret_key, self.database_url.password or "", redis_password]
+        for source in self.sources.values():
+            secrets += [*source.secrets, source.api_token, source.options.get("API_PASSWORD", "")]
+        return _spellings(secrets)
+
+
+def _spellings(secrets: Iterable[str]) -> set[str]:
+    """Return each secret as it is, and as a URL would spell it."""
+    return {spelling for secret in secrets if secret for spelling in (secret, quote(secret, safe=""))}
 
 
 def from_flask(config: Mapping[str, Any]) -> dict[str, str]:

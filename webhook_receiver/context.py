@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import sqlalchemy as sa
 from flask import Flask, current_app
 from flask_sqlalchemy import SQLAlchemy
+from rq import Queue
 
 from webhook_receiver.config import Settings
 
@@ -28,6 +29,7 @@ class Context:
     modules: dict[str, ModuleType]  # Each provider's module, by the provider's name.
     dashboard: str = ""  # The dashboard's URL prefix.
     job: str = "webhook_receiver.worker.job.run"  # The name under which the worker's function is queued on RQ.
+    follow_ups: Queue | None = None  # While `testing.work` runs, this stands in for the queue in Redis.
     made: dict[object, Any] = field(default_factory=dict)  # The results that `once_per_app` keeps.
 
 

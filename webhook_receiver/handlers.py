@@ -3,48 +3,68 @@
     @on("acme", "order.*")
     def record_order(event):
         order = event.resource("order")
+        db.session.add(Order(id=order["id"]))
+        event.enqueue(send_receipt, order["id"])
 
-What a handler writes through `db.session` commits with the event's completion, exactly
-once. Anything else it does happens at least once.
+What a handler writes through `db.session` commits with the event's completion, exactly once, and so do the jobs
+that it enqueues. A job, and anything else that a handler does, happens at least once.
 """
 
 import inspect
 import re
+import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
-from typing import Any, NamedTuple, TypeVar
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
+from webhook_receiver.jobs import Job, checked_job
 from webhook_receiver.lib.times import now
+
+P = ParamSpec("P")
 
 
 @dataclass(frozen=True)
 class Resource:
+    """One resource that an event names, as it was fetched or as the event's body gave it."""
+
     type: str
     id: str
     data: dict[str, Any]
-    file: bytes | None = field(default=None, repr=False)  # set for downloads, which `data` describes
+    file: bytes | None = field(default=None, repr=False)  # set for a download, which `data` then describes
 
 
 @dataclass(frozen=True)
 class Event:
-    """The defaults are there for tests, which can make one by hand."""
+    """What a handler is given. Every field but the first two has a default, so that a test can make one by hand."""
 
     provider: str
     type: str
-    payload: Any = None
+    payload: Any = None  # the parsed body; from a batch, this event's item
     resources: Sequence[Resource] = ()
     id: int = 0
     source: str = "default"
-    key: str = ""  # the duplicate key: the same on every attempt
+    key: str = ""  # the duplicate key, which is the same on every attempt
     received_at: datetime = field(default_factory=now)
     attempt: int = 1
     test: bool = False
     headers: Mapping[str, str] = field(default_factory=dict)  # those that are kept, by lower-case name
+    jobs: list[Job] = field(default_factory=list, compare=False, repr=False)  # what this handler has enqueued
 
     def resource(self, type: str) -> dict[str, Any] | None:
-        """The fetched resource of this type, or None if there is none."""
+        """Return the data of the first resource of this type, or None if there is none."""
         return next((resource.data for resource in self.resources if resource.type == type), None)
+
+    def enqueue(self, function: Callable[P, object], /, *args: P.args, **kwargs: P.kwargs) -> None:
+        """Have a worker call the function, once this handler's writes have committed and only if they do.
+
+        The function must be importable by its name, and the arguments plain JSON. Otherwise this raises TypeError.
+        """
+        self.jobs.append(checked_job(timedelta(0), function, args, kwargs))
+
+    def enqueue_in(self, delay: timedelta, function: Callable[P, object], /, *args: P.args, **kwargs: P.kwargs) -> None:
+        """As `enqueue`, but the call is made no sooner than this long after the commit."""
+        self.jobs.append(checked_job(delay, function, args, kwargs))
 
 
 Handler = Callable[[Event], object]
@@ -78,9 +98,9 @@ _registered: list[_Registration] = []
 
 
 def on(provider: str, type: str = "*", *, needs: Iterable[str] | None = None) -> Callable[[AnyHandler], AnyHandler]:
-    """Run the decorated function for matching events. In both patterns, `*` stands for any text.
+    """Run the decorated function for each event of this provider and type. In either, `*` stands for any text.
 
-    `needs` names the types of resource that it reads. By default it gets them all.
+    `needs` names the types of resource that the function reads. By default it gets them all.
     """
     if not (isinstance(provider, str) and isinstance(type, str)):
         raise TypeError('write @on("provider", "type"), with two strings')
@@ -96,12 +116,12 @@ def on(provider: str, type: str = "*", *, needs: Iterable[str] | None = None) ->
 
 
 def handlers_for(event: Event) -> list[Handler]:
-    """In the order they were registered, and each once however many of its patterns match."""
+    """Return an event's handlers in the order they were registered, each once however many of its patterns match."""
     return list(dict.fromkeys(each.handler for each in _matching(event.provider, event.type)))
 
 
 def needs_of(provider: str, type: str) -> Needs:
-    """What the matching handlers name between them."""
+    """Return what the handlers of such an event need between them."""
     named = [each.needs for each in _matching(provider, type)]
     if EVERYTHING in named:
         return EVERYTHING
@@ -109,25 +129,44 @@ def needs_of(provider: str, type: str) -> Needs:
 
 
 def mistakes(resource_types: Mapping[str, Collection[str]]) -> list[str]:
-    """Warnings of a misspelt provider or need, given each provider's types of resource where they are known."""
+    """Return warnings of a misspelt provider or need, given each provider's types of resource where they are known."""
     found = []
     for each in _registered:
-        known = [types for provider, types in resource_types.items() if each.provider.fullmatch(provider)]
-        if not known:
+        types_by_provider = [types for provider, types in resource_types.items() if each.provider.fullmatch(provider)]
+        if not types_by_provider:
             found.append(f"{name_of(each.handler)} is registered for a provider that does not exist.")
-        elif all(known):
-            types = sorted({type for types in known for type in types})
-            for unknown in sorted(each.needs.types.difference(types)):
-                found.append(f"{name_of(each.handler)} needs {unknown!r}, which is not among: {', '.join(types)}.")
+        elif all(types_by_provider):
+            known = sorted({type for types in types_by_provider for type in types})
+            for unknown in sorted(each.needs.types.difference(known)):
+                found.append(f"{name_of(each.handler)} needs {unknown!r}, which is not among: {', '.join(known)}.")
     return list(dict.fromkeys(found))
 
 
 def registrations() -> list[str]:
+    """Describe each registration in words."""
     return [f"{each.patterns} runs {name_of(each.handler)}" for each in _registered]
 
 
-def name_of(handler: Handler) -> str:
-    return f"{handler.__module__}.{getattr(handler, '__qualname__', type(handler).__name__)}"
+def name_of(function: Callable[..., object]) -> str:
+    """Return a function's dotted name, for messages."""
+    return f"{function.__module__}.{getattr(function, '__qualname__', type(function).__name__)}"
+
+
+def call_and_see_it_run(function: Callable[..., object], /, *args: Any, **kwargs: Any) -> None:
+    """Call a handler or a job, and raise TypeError if its body did not run.
+
+    A decorator can hide an `async def` or a generator from our checks, and calling one of those runs none of it.
+    """
+    if inspect.iscoroutinefunction(inspect.unwrap(function)):
+        # The decorator may run the coroutine, or drop it. Only Python's warning tells the two apart.
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result = function(*args, **kwargs)
+        was_dropped = any("never awaited" in str(warning.message) for warning in caught)
+    else:
+        result = function(*args, **kwargs)
+        was_dropped = False
+    if was_dropped or inspect.isawaitable(result) or inspect.isgenerator(result) or inspect.isasyncgen(result):
+        raise TypeError(f"{name_of(function)} was called but did not run: it is async, or a generator")
 
 
 def _as_needs(given: Iterable[str] | None) -> Needs:

@@ -7,22 +7,28 @@ with testing.sandbox_settings(acme) as settings:
 """
 
 import base64
+import json
 import secrets
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
+import rq
 from flask import Flask
+from rq import Queue
+from rq.serializers import JSONSerializer
 from werkzeug.serving import make_server
 from werkzeug.test import TestResponse
 
 from webhook_receiver import sandbox
-from webhook_receiver.context import settings
+from webhook_receiver.context import current, settings
 from webhook_receiver.sandbox import sender
 from webhook_receiver.sources import prefix_of
 from webhook_receiver.store import events, redis
+from webhook_receiver.store.queues import queue_name
+from webhook_receiver.tables import Row
 from webhook_receiver.worker import foreground
 
 __all__ = ["deliver", "sandbox_settings", "work"]
@@ -50,22 +56,67 @@ def deliver(
 ) -> TestResponse:
     """Sign and post a payload or its bytes, as the provider would. With none, a new sample of that type."""
     with app.app_context():
-        redis.do_without()
-        if not (sending := settings().sources.get((provider.provider.name, source))):
+        sending = settings().sources.get((provider.provider.name, source))
+        if not sending:
             raise LookupError(f"The app has no such source: set {prefix_of(provider.provider, source)}SECRET.")
         type = type or sandbox.types(provider)[0]
-        payload = sandbox.sample(provider, type) if payload is None else payload
+        if payload is None:
+            payload = sandbox.sample(provider, type)
         body = payload if isinstance(payload, bytes) else provider.provider.unparse(payload)
         url = f"http://localhost{provider.provider.path(sending)}"
         webhook = sender.prepare(sending, type, body, restamp=False, url=url)
-    return app.test_client().post(url, data=webhook.body, headers=webhook.headers)
+        with redis.switched_off():  # A real worker on a Redis that happens to be configured must not hear of it.
+            return app.test_client().post(url, data=webhook.body, headers=webhook.headers)
 
 
 def work(app: Flask) -> int:
-    """Fetch for each pending event and run its handlers, here, oldest first. Errors are raised. Returns how many."""
-    with app.app_context():
-        redis.do_without()
-        pending = sorted(row.id for page in events.pages(events.Filter(state="pending")) for row in page)
-        for event in filter(None, map(events.get, pending)):
-            foreground.commit(settings().sources[event.provider, event.source], event)
-    return len(pending)
+    """Do here and now all that a worker would, and return how many events and jobs that was. Errors are raised.
+
+    It fetches for each pending event and runs its handlers, oldest first. Then it runs their jobs, however long
+    those were delayed, and whatever they put on `queue()`.
+    """
+    done = 0
+    with app.app_context(), redis.switched_off(), _follow_ups_in_memory() as follow_ups:
+        while pending := _pending():
+            for event in pending:
+                foreground.commit(settings().sources_and_jobs[event.provider, event.source], event)
+            done += len(pending)
+        follow_ups.run_all(app)
+    return done
+
+
+def _pending() -> list[Row]:
+    ids = sorted(row.id for page in events.pages(events.Filter(state="pending")) for row in page)
+    return [event for event in map(events.get, ids) if event]
+
+
+class _QueueInMemory(Queue):
+    """Keeps what is enqueued in a list. RQ's `enqueue`, `enqueue_in` and `enqueue_at` end in these two methods."""
+
+    def __init__(self) -> None:
+        super().__init__(queue_name(), connection=redis.shared().client, serializer=JSONSerializer)
+        self._waiting: list[tuple[Callable[..., object], str]] = []
+
+    def enqueue_job(self, job: rq.job.Job, *_: Any, **__: Any) -> rq.job.Job:
+        self._waiting.append((job.func, json.dumps([job.args, job.kwargs])))
+        return job
+
+    def schedule_job(self, job: rq.job.Job, *_: Any, **__: Any) -> rq.job.Job:
+        return self.enqueue_job(job)
+
+    def run_all(self, app: Flask) -> None:
+        """Run each once, as a worker would. What they enqueue in turn is not run, since that may never end."""
+        for function, arguments in list(self._waiting):
+            args, kwargs = json.loads(arguments)
+            with app.app_context():
+                function(*args, **kwargs)
+
+
+@contextmanager
+def _follow_ups_in_memory() -> Iterator[_QueueInMemory]:
+    stand_in = _QueueInMemory()
+    current().follow_ups = stand_in
+    try:
+        yield stand_in
+    finally:
+        current().follow_ups = None

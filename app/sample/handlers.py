@@ -55,18 +55,21 @@ def record_sms_status(event: Event) -> None:
 @on("chameleon", "response.finished", needs=("response", "profile"))
 @on("chameleon", "survey.finished", needs=("response", "profile"))
 def record_survey_answer(event: Event) -> None:
-    from app.providers import chameleon  # here, so that the other handlers work without this provider
-
     response, profile = event.resource("response"), event.resource("profile")
     chosen = dig(response, "dropdown_items")
     answer = ", ".join(map(str, chosen)) if chosen and isinstance(chosen, list) else dig_text(response, "button_text")
     if profile and (answer or "").lower() in POOR_ANSWERS:
-        # An outside call may be repeated, so this one is harmless twice. It comes before any
-        # use of db.session, so that no transaction waits on it.
-        chameleon.send("profiles", {"id": profile.get("id"), "needs_follow_up": True}, event.source)
+        event.enqueue(flag_for_follow_up, dig_text(profile, "id"), event.source)
     name = dig_text(profile, "name") or dig_text(event.payload, "data", "profile", "name")
     comment = dig_text(response, "input_text")
     _save(SurveyAnswer, event, dig_text(response, "id"), name=name, answer=answer or "", comment=comment)
+
+
+def flag_for_follow_up(profile_id: str | None, source: str) -> None:
+    """A job: tell Chameleon that this person had trouble. It runs once the answer is saved, and is harmless twice."""
+    from app.providers import chameleon  # here, so that the other handlers work without this provider
+
+    chameleon.send("profiles", {"id": profile_id, "needs_follow_up": True}, source)
 
 
 @on("linked2", "orders/*", needs=("orders", "customers"))
@@ -74,7 +77,7 @@ def record_order(event: Event) -> None:
     from app.providers import linked2  # here, so that the other handlers work without this provider
 
     for id, fields, customer in _orders_in(event):
-        if linked2.change_in(event.type) == "delete":
+        if linked2.change_in(event.type, "orders") == "delete":
             db.session.execute(db.delete(Order).filter_by(source=event.source, id=short(id or "")))
         else:
             cents = _cents(dig(fields, "total-price"), per_unit=100)

@@ -143,7 +143,7 @@ def test_a_follow_up_job_that_failed_shows_in_check_the_overview_and_the_metrics
     lite.start_worker()
     queue("default", lite.valkey.client).enqueue("builtins.int", "private")
     wait_for(lambda: "receiver_follow_up_jobs_failed 1.0" in lite.client.get("/metrics", auth=("admin", PASSWORD)).text)
-    assert all("1 follow-up job has failed" in text for text in (lite.cli("check").stdout, lite.page()))
+    assert "1 follow-up has failed" in lite.cli("check").stdout and "1 follow-up on" in lite.page()
 
 
 @pytest.mark.parametrize("process", ["web", "worker"])

@@ -5,13 +5,13 @@ from types import ModuleType
 
 import click
 
-from webhook_receiver.cli import check, erase, events, refusals, resources, send, worker
+from webhook_receiver.cli import check, erase, events, follow_ups, refusals, resources, send, worker
 from webhook_receiver.lib.modules import optional
 
 
 def commands(providers: Iterable[ModuleType]) -> list[click.Command]:
     """Return the receiver's own commands, and the `group` of each provider that has a commands.py."""
-    found: list[click.Command] = [worker.worker, check.check, send.send, erase.erase]
+    found: list[click.Command] = [worker.worker, check.check, send.send, erase.erase, follow_ups.follow_ups]
     found += [events.group, resources.group, refusals.group, refusals.old_name]
     for provider in providers:
         module = optional(f"{provider.__name__}.commands")

@@ -22,16 +22,15 @@ from webhook_receiver.cli.common import (
     upgrade_advice,
     with_app,
 )
-from webhook_receiver.config import Source
+from webhook_receiver.config import JOBS, Source
 from webhook_receiver.context import settings
 from webhook_receiver.fetching.api import Api, ApiError
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import plural
 from webhook_receiver.provider import provider_of
 from webhook_receiver.recovery import diagnosis
-from webhook_receiver.store import capacity, counts, intake, rates, redis, upkeep, waits
+from webhook_receiver.store import capacity, counts, events, intake, queues, rates, redis, upkeep, waits
 from webhook_receiver.store.database import engine
-from webhook_receiver.store.queues import queue_name
 from webhook_receiver.worker import liveness
 
 FEW = 20  # Unless asked, `check` lists no more sources of one provider than this, nor more findings of one kind.
@@ -190,10 +189,15 @@ def _storage() -> Iterator[Finding]:
 def _sources(scope: Scope) -> Iterator[Finding]:
     backlogs: Counter[Source] = Counter()
     stranded = []
-    for key, number in counts.read("events").items():
+    totals = events.totals()
+    failed_jobs = totals[counts.Count("events", *JOBS.key, "failed")]
+    if failed_jobs:
+        command = f"{settings().command} events list --provider {JOBS.provider} --state failed"
+        yield Finding("note", f"{_have_failed(failed_jobs, 'job')}. See `{command}`.")
+    for key, number in totals.items():
         if key.label != "pending" or not number:
             continue
-        source = settings().sources.get((key.provider, key.source))
+        source = settings().sources_and_jobs.get((key.provider, key.source))
         if source:
             backlogs[source] = number
         else:
@@ -253,10 +257,7 @@ def _redis() -> Iterator[Finding]:
         return
     yield Finding("ok", "Redis answers, and can run jobs.")
 
-    failed = liveness.failed_follow_ups()
-    if failed:
-        cure = f"See the log, then `rq requeue --all --serializer json --queue {queue_name()}`."
-        yield Finding("note", f"{plural(failed, 'follow-up job')} {'has' if failed == 1 else 'have'} failed. {cure}")
+    yield from _failed_follow_ups()
 
     workers = liveness.workers()
     if suspended:
@@ -266,6 +267,18 @@ def _redis() -> Iterator[Finding]:
     else:
         cure = f"Start `{settings().command} worker`."
         yield Finding("FAIL", f"No worker is running, so events are stored but not handled. {cure}")
+
+
+def _failed_follow_ups() -> Iterator[Finding]:
+    with redis.unless_redis_is_down():
+        functions = sorted({queues.function_of(rq_job) for rq_job in queues.failed_follow_ups(FEW)})
+        if functions:
+            problem = f"{_have_failed(queues.count_failed_follow_ups(), 'follow-up')}: {', '.join(functions)}"
+            yield Finding("note", f"{problem}. `{settings().command} follow-ups` shows the tracebacks.")
+
+
+def _have_failed(number: int, noun: str) -> str:
+    return f"{plural(number, noun)} {'has' if number == 1 else 'have'} failed"
 
 
 # The providers' APIs

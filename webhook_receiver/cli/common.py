@@ -14,7 +14,7 @@ import sqlalchemy as sa
 from flask.cli import ScriptInfo, with_appcontext
 
 from webhook_receiver import sources
-from webhook_receiver.config import Source
+from webhook_receiver.config import JOBS, Source
 from webhook_receiver.context import KEY, current, settings
 from webhook_receiver.fetching.api import ApiError
 from webhook_receiver.lib import local, times
@@ -39,14 +39,18 @@ class _ProviderName(click.ParamType):  # type: ignore[type-arg]
 
     name = "provider"
 
+    def __init__(self, *more: str) -> None:
+        self._more = more
+
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
         app = click.get_current_context().ensure_object(ScriptInfo).load_app()
-        names = list(app.extensions[KEY].modules)
+        names = [*app.extensions[KEY].modules, *self._more]
         return click.Choice(names, case_sensitive=False).convert(value, param, ctx)
 
 
 ID = click.IntRange(1, MAX_ID)
 PROVIDER = _ProviderName()
+PROVIDER_OR_JOBS = _ProviderName(JOBS.provider)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, one line for each item.")
 yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask first.")
 source_option = click.option("--source", "name", default="default", show_default=True, help="Which source.")

@@ -11,10 +11,11 @@ import click
 
 from webhook_receiver.cli import common
 from webhook_receiver.cli.common import one_line, say, with_app
+from webhook_receiver.config import JOBS
 from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.lib.text import plural
-from webhook_receiver.store import events, redis
+from webhook_receiver.store import events, jobs, redis
 from webhook_receiver.store import replay as actions
 from webhook_receiver.store.events import SUMMARY, Filter
 from webhook_receiver.tables import STATES, Row
@@ -23,6 +24,7 @@ group = click.Group("events", help="List, inspect, run, replay and discard event
 
 LIST_COLUMNS = ("id", "received_at", "provider", "source", "type", "state", "attempts", "error")
 PREVIEW_COLUMNS = ("id", "provider", "source", "type", "state")
+JOB_COLUMNS = ("id", "type", "state", "due_at", "attempts", "error")
 PREVIEW = 20  # Events that are listed before a question.
 
 
@@ -50,7 +52,7 @@ def _check_resource(context: click.Context, parameter: click.Parameter, value: s
 def filter_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command an option for each field of a Filter."""
     options = [
-        click.option("--provider", type=common.PROVIDER),
+        click.option("--provider", type=common.PROVIDER_OR_JOBS, help=f"A provider, or {JOBS.provider} for jobs."),
         click.option("--source", callback=_check_source, help="A source's name."),
         click.option("--type", callback=_check_not_blank, help="An event type, with * as a wildcard."),
         click.option("--state", type=click.Choice(STATES)),
@@ -104,13 +106,14 @@ def run(id: int, commit: bool) -> None:
     """Fetch for one event and run its handlers here, where breakpoint() and print() work.
 
     Their database writes are rolled back, unless you give --commit. Outside effects, such as an email, are not.
+    Given a job's id, it calls that job in the same way.
     """
     from webhook_receiver.worker import foreground  # Imported here, so that the web processes do not load it.
 
     event = events.get(id)
     if not event:
         raise click.ClickException(f"There is no event {id}.")
-    source = common.require_source(event.provider, event.source)
+    source = JOBS if jobs.is_job(event) else common.require_source(event.provider, event.source)
     redis.do_without()
     try:
         if commit:
@@ -122,7 +125,8 @@ def run(id: int, commit: bool) -> None:
     except foreground.Busy:
         raise click.ClickException("A worker has this event, or another about the same resource. Try again.") from None
     except Exception:
-        say(settings().redact(traceback.format_exc()) + "Nothing was committed.", err=True)
+        kept = "Only what the job itself committed stays." if commit and source is JOBS else "Nothing was committed."
+        say(settings().redact(traceback.format_exc()) + kept, err=True)
         raise SystemExit(1) from None
 
 
@@ -134,7 +138,8 @@ def run(id: int, commit: bool) -> None:
 def replay(yes: bool, **filters: Any) -> None:
     """Fetch and handle events again: those named, or all that match.
 
-    The handlers of an event that is done will run a second time.
+    The handlers of an event that is done will run a second time. A job is replayed without its handler; unless it
+    is named by its id, only if it has failed.
     """
     _apply("Replay", actions.replay, Filter(**filters), yes)
 
@@ -159,6 +164,8 @@ def _apply(verb: str, action: Callable[[Filter], Iterator[int]], which: Filter, 
     for id in which.ids:
         if not events.count(Filter(ids=[id])):
             raise click.ClickException(f"There is no event {id}. Nothing was changed.")
+    if action is actions.replay:
+        which = actions.replayable(which)
     which = replace(which, until=which.until or times.now())  # Events that arrive during the question are left out.
     total = events.count(which)
     if not total:
@@ -190,7 +197,10 @@ def _fields(row: Row, names: Iterable[str]) -> dict[str, object]:
 
 
 def _summary(event: dict[str, Any]) -> dict[str, object]:
-    return {name: event[name] for name in (*SUMMARY, "test", "unhandled", "verified")}
+    summary = {name: event[name] for name in SUMMARY}
+    if event["is_job"]:
+        return {**summary, "job_of": event["job_of"]["id"]}
+    return {**summary, "test": event["test"], "unhandled": event["unhandled"], "verified": event["verified"]}
 
 
 def _as_json(event: dict[str, Any]) -> dict[str, object]:
@@ -203,6 +213,7 @@ def _as_json(event: dict[str, Any]) -> dict[str, object]:
         "payload": event["payload"],
         "history": event["history"],
         "resources": [{"type": each.type, "id": each.id, "data": each.data} for each in event["resources"]],
+        "jobs": [_fields(job, JOB_COLUMNS) for job in event["jobs"]],
     }
 
 
@@ -215,7 +226,10 @@ def _print_event(event: dict[str, Any]) -> None:
     if event["calls"]:
         say("\nCalls so far")
         _print_calls(event["calls"])
-    _print_data("Payload", event["payload"])
+    if event["jobs"]:
+        say("\nJobs")
+        common.print_table([_fields(job, JOB_COLUMNS) for job in event["jobs"]], "")
+    _print_data("Call" if event["is_job"] else "Payload", event["payload"])
     for resource in event["resources"]:
         _print_data(f"{resource.type} {resource.id}", resource.data)
 

@@ -26,14 +26,14 @@ def last_failure(event: dict[str, Any]) -> Attempt | None:
 
 
 def fold(history: list[Attempt]) -> list[list[Attempt]]:
-    """Group the attempts into runs. An attempt that failed just as the one before it did joins that one's run."""
-    runs: list[list[Attempt]] = []
+    """Group the attempts. An attempt that failed just as the one before it did joins that one's group."""
+    groups: list[list[Attempt]] = []
     for attempt in history:
-        if runs and _repeats(attempt, runs[-1][-1]):
-            runs[-1].append(attempt)
+        if groups and _repeats(attempt, groups[-1][-1]):
+            groups[-1].append(attempt)
         else:
-            runs.append([attempt])
-    return runs
+            groups.append([attempt])
+    return groups
 
 
 def from_handlers_frame(traceback: str) -> str:

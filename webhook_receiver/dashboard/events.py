@@ -50,7 +50,7 @@ def show(id: int) -> ResponseReturnValue:
         "dashboard/event.html",
         event=event,
         failure=attempts.last_failure(event),
-        runs=attempts.fold(event["history"]),
+        groups=attempts.fold(event["history"]),
         body=as_text(event["body"]),
     )
 
@@ -83,6 +83,8 @@ def act(action: str) -> ResponseReturnValue:
     which = _filter()
     until = which.until or times.now()  # Events that arrive while the operator reads the question are left out.
     which = replace(which, ids=[id] if id else (), until=until)
+    if action == "replay":
+        which = replay.replayable(which)
     total = events.count(which)
     if request.method == "GET" or total > request.form.get("count", 0, int):
         return page(

@@ -10,9 +10,10 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from webhook_receiver.config import JOBS
 from webhook_receiver.context import settings
 from webhook_receiver.lib import times
-from webhook_receiver.store import counts, events
+from webhook_receiver.store import counts, events, jobs, queues
 from webhook_receiver.tables import STATES
 from webhook_receiver.worker import liveness
 
@@ -52,8 +53,9 @@ class _Totals(Collector):
         workers = liveness.workers()
         yield GaugeMetricFamily("receiver_workers", "Workers that are running", workers or 0)
         yield GaugeMetricFamily("receiver_redis_up", "1 if Redis answers", workers is not None)
-        failed = liveness.failed_follow_ups()
-        yield GaugeMetricFamily("receiver_follow_up_jobs_failed", "Follow-up jobs that RQ keeps as failed", failed)
+        yield GaugeMetricFamily("receiver_jobs_delayed", "Jobs whose delay has not ended", jobs.count_delayed())
+        failed = queues.count_failed_follow_ups()
+        yield GaugeMetricFamily("receiver_follow_up_jobs_failed", "Follow-ups that RQ keeps as failed", failed)
 
 
 def _counter(name: str, label_name: str, help: str) -> Metric:
@@ -70,8 +72,8 @@ def _counter(name: str, label_name: str, help: str) -> Metric:
 
 def _stored_events() -> Metric:
     gauge = GaugeMetricFamily("receiver_events", "Stored events", labels=["provider", "source", "state"])
-    totals = counts.read("events")
-    for provider, source in sorted(events.known_sources()):
+    totals = events.totals()
+    for provider, source in sorted({*events.known_sources(), JOBS.key}):
         for state in STATES:
             gauge.add_metric([provider, source, state], totals[counts.Count("events", provider, source, state)])
     return gauge

@@ -12,13 +12,13 @@ from typing import Any
 from flask import Blueprint, request
 from flask.typing import ResponseReturnValue
 
-from webhook_receiver.config import Source
+from webhook_receiver.config import JOBS, Source
 from webhook_receiver.context import settings
 from webhook_receiver.dashboard.chart import Chart, last_hour
 from webhook_receiver.dashboard.rendering import page
 from webhook_receiver.provider import provider_of
 from webhook_receiver.recovery import diagnosis
-from webhook_receiver.store import counts, events, rates, waits
+from webhook_receiver.store import events, queues, rates, waits
 from webhook_receiver.tables import STATES
 from webhook_receiver.worker import liveness
 
@@ -48,7 +48,10 @@ def show() -> ResponseReturnValue:
     return page(
         "dashboard/overview.html",
         workers=liveness.workers(),
-        failed_jobs=liveness.failed_follow_ups(),
+        jobs=JOBS,
+        done_jobs=stored[JOBS.key]["done"],
+        failed_jobs=stored[JOBS.key]["failed"],
+        failed_follow_ups=queues.count_failed_follow_ups(),
         stranded=_stranded(stored),
         refusing=refusing,
         warnings=settings().warnings,
@@ -66,7 +69,7 @@ def show() -> ResponseReturnValue:
 
 def _stored_events() -> Stored:
     stored: Stored = defaultdict(Counter)
-    for key, number in counts.read("events").items():
+    for key, number in events.totals().items():
         stored[key.provider, key.source][key.label] = number
     return stored
 
@@ -81,7 +84,7 @@ def _by_state(stored: Stored) -> dict[str, int]:
 
 def _stranded(stored: Stored) -> int:
     """Count the pending events whose source is no longer set up."""
-    set_up = settings().sources
+    set_up = settings().sources_and_jobs
     return sum(tally["pending"] for source, tally in stored.items() if source not in set_up)
 
 

@@ -3,10 +3,11 @@
 import json
 import time
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 from typing import Any
 
 from webhook_receiver import sandbox
-from webhook_receiver.config import Source
+from webhook_receiver.config import JOBS, Source
 from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.lib.strict_json import dig, dig_text
@@ -25,7 +26,9 @@ def play() -> Iterator[str]:
     every_source = list(settings().sources.values())
     sources = [source for source in every_source if sender.can_sign(provider_of(source), source)]
     good = [_webhook(source) for source in sources]
+    since = times.now()
     yield from _good_events(good)
+    yield from _jobs(since)
     for source in every_source:
         if source not in sources:
             yield _line("not sent", source, "only the provider has the key that signs its events")
@@ -57,6 +60,16 @@ def _good_events(webhooks: list[sender.Webhook]) -> Iterator[str]:
     for webhook, answer in zip(webhooks, answers, strict=True):
         fate = _fate(events.Filter(provider=webhook.source.provider, since=since))
         yield _line("good", webhook.source, f"{answer}; {fate}")
+
+
+def _jobs(since: datetime) -> Iterator[str]:
+    """Say what became of each job that the handlers have enqueued."""
+    for row in _settled(events.Filter(JOBS.provider, JOBS.name, since=since)):
+        job = events.detail(row.id)
+        if job:
+            source = settings().sources[job["job_of"]["provider"], job["job_of"]["source"]]
+            function = row.type.rpartition(".")[2]
+            yield _line("job", source, f"{function}: stored with the handler's writes, run after them; {row.state}")
 
 
 def _flawed_event(source: Source, flaw: str) -> str:

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from webhook_receiver.config import Source
+from webhook_receiver.config import JOBS, Source
 from webhook_receiver.context import settings
 from webhook_receiver.lib.text import digest, short
-from webhook_receiver.store import counts, naming, resources, states, waits
+from webhook_receiver.store import counts, jobs, naming, resources, states, waits
 from webhook_receiver.store.database import engine
 from webhook_receiver.tables import DISCARDED, IS_NOT_DONE, IS_UNHANDLED, VISIBLE, Row, tables
 
@@ -44,6 +44,7 @@ class Filter:
     resource: str | None = None  # type:id
     ids: Sequence[int] = ()
     unhandled: bool = False  # done, with no handler
+    only_failed_jobs: bool = False  # Leave out every job that has not failed.
 
     def conditions(self) -> list[sa.ColumnElement[bool]]:
         """Return the filter as conditions on the events table."""
@@ -76,6 +77,8 @@ class Filter:
             found.append(events.c.id.in_(sa.bindparam(None, _ids_naming(self.resource), literal_execute=True)))
         if self.unhandled:
             found.append(sa.text(IS_UNHANDLED))
+        if self.only_failed_jobs:
+            found.append(_is_not_a_job() | (events.c.state == "failed"))
         if self.ids:
             found.append(events.c.id.in_(self.ids))
         return found
@@ -127,8 +130,8 @@ def latest(source: Source) -> Row | None:
 
 def last_received() -> dict[tuple[str, str], datetime]:
     """Return when each source's newest event was received, by provider and name, if it has any."""
-    events, totals = tables().events, tables().counts
-    sources = sa.select(totals.c.provider, totals.c.source).where(totals.c.name == "events").distinct().subquery()
+    events, counted = tables().events, tables().counts
+    sources = sa.select(counted.c.provider, counted.c.source).where(counted.c.name == "events").distinct().subquery()
     newest = (
         sa.select(events.c.received_at)
         .where(sa.text(VISIBLE), events.c.provider == sources.c.provider, events.c.source == sources.c.source)
@@ -162,12 +165,27 @@ def came_with_header(source: Source, type: str, since: datetime, value: str) -> 
         return connection.scalar(query) is not None
 
 
+def totals() -> counts.Changes:
+    """Return how many events each source has in each state. A job does not count until its delay has ended."""
+    found = counts.read("events")
+    pending_jobs = counts.Count("events", *JOBS.key, "pending")
+    if found[pending_jobs]:
+        found[pending_jobs] = max(found[pending_jobs] - jobs.count_delayed(), 0)
+    return found
+
+
 def oldest_pending() -> datetime | None:
-    """Return when the oldest pending event was received."""
+    """Return when the backlog's oldest event was received, or its oldest job came due."""
     events = tables().events
-    query = sa.select(events.c.received_at).where(events.c.state == "pending").order_by(events.c.received_at).limit(1)
+    query = (
+        sa.select(events.c.received_at)
+        .where(events.c.state == "pending", _is_not_a_job())
+        .order_by(events.c.received_at)
+        .limit(1)
+    )
     with engine().connect() as connection:
-        return connection.scalar(query)
+        oldest_event = connection.scalar(query)
+    return min(filter(None, [oldest_event, jobs.longest_due()]), default=None)
 
 
 def get(id: int) -> Row | None:
@@ -189,6 +207,8 @@ def detail(id: int) -> dict[str, Any] | None:
         "history": [json.loads(line) for line in row.history.splitlines()],
         "resources": _resources_to_show(row),
         "unhandled": row.outcome == states.UNHANDLED,
+        "is_job": jobs.is_job(row),
+        "jobs": jobs.of_event(row),
         "wait": waits.of_event(row) if row.state == "pending" else None,
     }
 
@@ -219,6 +239,11 @@ def _resources_to_show(event: Row) -> list[Shown]:
             if name.key in shown or event.test:  # A test event stores no copies.
                 shown[name.key] = Shown(name.key, name.type, name.id, data, False)
     return list(shown.values())
+
+
+def _is_not_a_job() -> sa.ColumnElement[bool]:
+    events = tables().events
+    return (events.c.provider != JOBS.provider) | (events.c.source != JOBS.name)
 
 
 def _ids_matching(text: str) -> sa.CompoundSelect[Any]:

@@ -14,7 +14,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from webhook_receiver.config import Source
+from webhook_receiver.config import JOBS, Source
 from webhook_receiver.context import once_per_app
 from webhook_receiver.lib import times
 from webhook_receiver.provider import provider_of, providers
@@ -31,7 +31,8 @@ def is_due(source: Source) -> sa.ColumnElement[bool]:
     """Return the condition that an event is this source's, is waiting, and may be queued now."""
     events = tables().events
     now = times.now()
-    soon = now + timedelta(seconds=min(provider_of(source).fetch_delay, EARLY_SECONDS))
+    fetch_delay = 0 if source is JOBS else provider_of(source).fetch_delay
+    soon = now + timedelta(seconds=min(fetch_delay, EARLY_SECONDS))
     return sa.and_(
         events.c.provider == source.provider,
         events.c.source == source.name,
@@ -120,7 +121,7 @@ def _sources_due_by() -> sa.Select[str, str]:
             sa.cast("", sa.Text).label("source"),
         )
         for step in (READY, THROTTLED)
-        for provider in providers()
+        for provider in {*providers(), JOBS.provider}
     ]
     walk = sa.select(sa.union_all(*starts).subquery()).cte("walk", recursive=True)
     in_this_line = (events.c.step == walk.c.step) & (events.c.provider == walk.c.provider)

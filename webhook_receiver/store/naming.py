@@ -3,7 +3,7 @@
 from contextlib import suppress
 from typing import Any
 
-from webhook_receiver.config import Source
+from webhook_receiver.config import Source, blank_source
 from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.provider import Provider, provider_of, providers
@@ -84,4 +84,4 @@ def payload_of(event: Row) -> Any:
 
 def source_of(provider: str, name: str) -> Source:
     """The source; or, if it is no longer set up, enough of one to name its resources."""
-    return settings().sources.get((provider, name)) or Source(provider, name, "", (), "", "", 0, 0, {})
+    return settings().sources.get((provider, name)) or blank_source(provider, name)

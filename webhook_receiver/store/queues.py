@@ -8,11 +8,13 @@ import time
 
 from redis import Redis
 from rq import Queue
+from rq.exceptions import DeserializationError
+from rq.job import Job
 from rq.serializers import JSONSerializer
 
 from webhook_receiver.config import Source
-from webhook_receiver.context import settings
-from webhook_receiver.store.redis import redis
+from webhook_receiver.context import current, settings
+from webhook_receiver.store.redis import redis, unless_redis_is_down
 
 LISTED = "receiver:queued"  # a hash of each listed queue's name, and the time when it last got an RQ job
 BELL = "receiver:bell"  # a list, each item of which wakes one idle worker process
@@ -24,6 +26,10 @@ def queue(name: str = "", connection: Redis | None = None) -> Queue:
 
     It knows nothing of a handler's transaction. For work that must commit with the event, use `event.enqueue`.
     """
+    if not name and not connection:
+        stand_in = current().follow_ups
+        if stand_in is not None:
+            return stand_in
     return Queue(name or queue_name(), connection=connection or redis(), serializer=JSONSerializer)
 
 
@@ -57,6 +63,27 @@ def unlist_if_empty(queue: Queue) -> None:
         queue.connection.hdel(LISTED, queue.name)
         if not queue.is_empty():  # An RQ job came between those two steps.
             announce(queue.connection, queue.name)
+
+
+def count_failed_follow_ups() -> int:
+    """Count the follow-ups that RQ keeps as failed. While Redis is down, that is none."""
+    with unless_redis_is_down():
+        return queue().failed_job_registry.get_job_count(cleanup=False)
+    return 0
+
+
+def failed_follow_ups(limit: int) -> list[Job]:
+    """Return the newest follow-ups that RQ keeps as failed."""
+    ids = queue().failed_job_registry.get_job_ids(0, limit - 1, desc=True, cleanup=False)
+    return [rq_job for rq_job in Job.fetch_many(ids, redis(), JSONSerializer) if rq_job]
+
+
+def function_of(rq_job: Job) -> str:
+    """Name an RQ job's function."""
+    try:
+        return str(rq_job.func_name)
+    except DeserializationError:  # It was queued without our serializer.
+        return "(not JSON)"
 
 
 def _text(value: bytes | str) -> str:

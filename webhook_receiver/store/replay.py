@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import sqlalchemy as sa
 
@@ -20,6 +21,14 @@ BATCH = 500  # events in one transaction
 Change = Callable[[sa.Connection, states.Conditions], list[Row]]
 
 
+def replayable(filter: Filter) -> Filter:
+    """Narrow a filter to what a replay takes. A job that is done or still waits is replayed only by its id.
+
+    Otherwise a broad replay would send a mail twice, once by its job and once by its event, or a day too early.
+    """
+    return replace(filter, only_failed_jobs=not filter.ids)
+
+
 def replay(filter: Filter) -> Iterator[int]:
     """Fetch and handle the events again, from the first attempt. Yield how many each batch held."""
     now = times.now()
@@ -31,7 +40,7 @@ def replay(filter: Filter) -> Iterator[int]:
                 _end_test_mode(connection, event)
         return replayed
 
-    return _in_batches("replay", filter, restart)
+    return _in_batches("replay", replayable(filter), restart)
 
 
 def discard(filter: Filter) -> Iterator[int]:
@@ -51,7 +60,7 @@ def _in_batches(what: str, filter: Filter, change: Change) -> Iterator[int]:
                 prefer_indexes(connection)
                 rows = change(connection, [events.c.id.in_(ids), without_index(still_matches)])
             changed += [row.id for row in rows]
-            sources |= {settings().sources.get((row.provider, row.source)) for row in rows}
+            sources |= {settings().sources_and_jobs.get((row.provider, row.source)) for row in rows}
             yield len(rows)
     finally:  # The caller may stop early.
         if changed:

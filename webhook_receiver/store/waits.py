@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from webhook_receiver.config import Source
+from webhook_receiver.config import JOBS, Source
 from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.store import counts, line, rates
@@ -25,7 +25,7 @@ class Wait(NamedTuple):
 
 def of_event(event: Row) -> Wait:
     """Say what a pending event is waiting for."""
-    source = settings().sources.get((event.provider, event.source))
+    source = settings().sources_and_jobs.get((event.provider, event.source))
     if not source:
         return Wait("its source to be set up again")
     if event.claim:
@@ -72,6 +72,8 @@ def _why_not_due(event: Row) -> str:
         return f"a pause to end: {event.pause_reason}"
     if event.attempts:
         return "a retry"
+    if (event.provider, event.source) == JOBS.key:
+        return "the delay that it was enqueued with"
     return "its provider's delay before a fetch"
 
 

@@ -1,15 +1,16 @@
-"""The second half of a job: run an event's handlers, and commit their writes with its completion."""
+"""The second half of an RQ job: run an event's handlers, and commit their writes and jobs with its completion."""
 
-import inspect
 import json
 import re
-import warnings
+from collections.abc import Sequence
 
 import sqlalchemy as sa
+from sqlalchemy.orm import Session, SessionTransaction
 
 from webhook_receiver.context import current
 from webhook_receiver.fetching.fetched import Fetched
-from webhook_receiver.handlers import Event, Handler, Resource, handlers_for, name_of
+from webhook_receiver.handlers import Event, Resource, call_and_see_it_run, handlers_for, name_of
+from webhook_receiver.jobs import Job
 from webhook_receiver.provider import providers
 from webhook_receiver.store import states
 from webhook_receiver.store.database import handlers_connection
@@ -17,10 +18,13 @@ from webhook_receiver.worker import time_limit
 from webhook_receiver.worker.lending import NOT_YOURS, lent
 from webhook_receiver.worker.outcome import Outcome
 
+_WRITES = re.compile(r"\s*(INSERT|UPDATE|DELETE)", re.IGNORECASE)
+
 
 def attempt(fetched: Fetched, superseded: bool) -> Outcome:
+    """Run the event's handlers and commit. If they fail, roll back and record that instead."""
     with handlers_connection() as connection:
-        connection.begin()  # takes effect at the first statement, so a handler's outside calls hold nothing open
+        connection.begin()  # This takes effect at the first statement, so a handler's outside calls hold nothing open.
         try:
             if superseded:
                 outcome = Outcome("superseded", detail="A higher revision had been handled, so no handler ran.")
@@ -28,39 +32,58 @@ def attempt(fetched: Fetched, superseded: bool) -> Outcome:
                 with time_limit.interrupting():
                     outcome = run_handlers(connection, fetched)
             return commit(connection, fetched, outcome)
-        except BaseException as error:  # a handler's sys.exit() is a failure like any other
+        except BaseException as error:  # A handler's sys.exit() is a failure like any other.
             outcome = Outcome.of(error, "handle", fetched.event)
             if not connection.closed:
-                connection.invalidate()  # rolls back, whatever state the handler left it in
+                connection.invalidate()  # This rolls back, whatever state the handler left the connection in.
     with handlers_connection() as connection:
         return commit(connection, fetched, outcome)
 
 
 def run_handlers(connection: sa.Connection, fetched: Fetched, trial: bool = False) -> Outcome:
-    row, ours = fetched.event, current()
-    if trial or row.test:
-        connection.execution_options(rolled_back=True)
-    handlers = handlers_for(Event(row.provider, row.type))
-    transaction = connection.get_transaction()
+    """Run the handlers in the connection's transaction, and commit nothing. Any error is raised.
+
+    With `trial`, the caller is going to roll back. A test event's writes are rolled back here.
+    """
+    event = fetched.event
     statements: list[str] = []
-    if row.test:
+    if trial or event.test:
+        connection.execution_options(rolled_back=True)
+    if event.test:
         sa.event.listen(connection, "after_cursor_execute", lambda _, __, sql, *___: statements.append(sql))
+
+    handlers = handlers_for(Event(event.provider, event.type))
+    transaction = connection.get_transaction()
+    jobs: list[Job] = []
     with lent(connection):
         for handler in handlers:
-            with ours.app.app_context():  # gives each handler a fresh db.session
-                _call(handler, _as_handlers_see_it(fetched))
+            with current().app.app_context():  # This gives each handler a fresh db.session.
+                given = _as_handlers_see_it(fetched)
+                call_and_see_it_run(handler, given)
                 if not (transaction and transaction.is_active) or connection.invalidated:
                     raise RuntimeError(NOT_YOURS)
-                ours.db.session.commit()
-    detail = f"Ran {', '.join(map(name_of, handlers))}." if handlers else "No handler matches this event."
-    if row.test:
+                current().db.session.commit()  # The session is lent the connection, so this ends only a savepoint.
+                jobs += given.jobs
+
+    if not handlers:
+        outcome = Outcome(detail="No handler matches this event.", cause=states.UNHANDLED)
+    else:
+        outcome = Outcome(detail=f"Ran {', '.join(map(name_of, handlers))}.")
+    if event.test:
         connection.rollback()
-        writes = [" ".join(sql.split()) for sql in statements if re.match(r"(?i)\s*(INSERT|UPDATE|DELETE)", sql)]
-        detail += "\n".join([f" Test mode: {len(writes)} database write(s) rolled back.", *writes])
-    return Outcome(detail=detail, cause=None if handlers else states.UNHANDLED)
+        writes = [" ".join(sql.split()) for sql in statements if _WRITES.match(sql)]
+        outcome.detail = "\n".join(
+            [f"{outcome.detail} Test mode: {len(writes)} database write(s) rolled back.", *writes]
+        )
+    if jobs and (trial or event.test):
+        outcome.detail = f"{outcome.detail}\n{_not_stored(jobs)}"
+    else:
+        outcome.jobs = jobs
+    return outcome
 
 
 def commit(connection: sa.Connection, fetched: Fetched, outcome: Outcome) -> Outcome:
+    """Record the outcome and commit it with the handlers' writes. If the claim has lapsed, roll all of it back."""
     if outcome.record(connection, fetched):
         connection.commit()
     else:
@@ -69,9 +92,17 @@ def commit(connection: sa.Connection, fetched: Fetched, outcome: Outcome) -> Out
     return outcome
 
 
+def _not_stored(jobs: Sequence[Job]) -> str:
+    return f"{len(jobs)} job(s) not stored, and so not run: {', '.join(job.name for job in jobs)}."
+
+
 def _as_handlers_see_it(fetched: Fetched) -> Event:
-    """Made anew for each handler, so that none sees what another changed in it."""
+    """Make the Event anew for each handler, so that none sees what another changed in it."""
     row = fetched.event
+    resources = [
+        Resource(copy.name.type, copy.name.id, json.loads(copy.data.read()), copy.file.read() if copy.file else None)
+        for copy in fetched.copies
+    ]
     return Event(
         id=row.id,
         provider=row.provider,
@@ -80,23 +111,28 @@ def _as_handlers_see_it(fetched: Fetched) -> Event:
         key=row.key,
         payload=providers()[row.provider].payload(bytes(row.body)),
         headers=json.loads(row.origin)["headers"],
-        resources=[
-            Resource(copy.name.type, copy.name.id, json.loads(copy.data.read()), copy.file and copy.file.read())
-            for copy in fetched.copies
-        ],
+        resources=resources,
         received_at=row.received_at,
         attempt=row.attempts + 1,
         test=row.test,
+        jobs=_JobsThatRollBack(),
     )
 
 
-def _call(handler: Handler, event: Event) -> None:
-    """A decorator can hide an `async def` or a generator from `on`, and calling one does not run it."""
-    if inspect.iscoroutinefunction(inspect.unwrap(handler)):
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            result = handler(event)
-        dropped = any("never awaited" in str(warning.message) for warning in caught)
-    else:
-        result, dropped = handler(event), False
-    if dropped or inspect.isawaitable(result) or inspect.isgenerator(result) or inspect.isasyncgen(result):
-        raise TypeError(f"{name_of(handler)} was called but did not run: it is async, or a generator")
+class _JobsThatRollBack(list[Job]):
+    """A handler's `event.jobs`. When db.session rolls back, the jobs that were enqueued with those writes go too."""
+
+    def append(self, job: Job) -> None:
+        super().append(job)
+        session = current().db.session()
+        enqueued_in = []  # the savepoint that is open, if any, and each transaction around it
+        transaction = session.get_nested_transaction() or session.get_transaction()
+        while transaction:
+            enqueued_in.append(transaction)
+            transaction = transaction.parent
+
+        def drop_if_rolled_back(_: Session, rolled_back: SessionTransaction) -> None:
+            if rolled_back in enqueued_in:
+                self[:] = [other for other in self if other is not job]
+
+        sa.event.listen(session, "after_soft_rollback", drop_if_rolled_back)

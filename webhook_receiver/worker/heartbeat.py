@@ -59,7 +59,7 @@ class Heartbeat:
             if time.monotonic() > self._slice_ends:
                 return False
             self._running = event
-            del self.unfinished_calls[event.id]
+            self.unfinished_calls.pop(event.id, None)
         return True
 
     def _beat(self) -> None:

@@ -6,14 +6,15 @@ import sqlalchemy as sa
 from flask import Flask, has_app_context
 from flask.cli import ScriptInfo
 
-from webhook_receiver.config import Source
+from webhook_receiver.config import JOBS, Source
 from webhook_receiver.context import settings
 from webhook_receiver.fetching import prefetch
+from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.store import states
 from webhook_receiver.store.database import engine, single_statement
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.tables import Row, tables
-from webhook_receiver.worker import gather, handle, revisions, sweep, time_limit
+from webhook_receiver.worker import gather, handle, perform, revisions, sweep, time_limit
 from webhook_receiver.worker.heartbeat import Heartbeat
 
 
@@ -32,23 +33,26 @@ def run(ids: list[int]) -> None:
         with time_limit.exiting():
             with engine().begin() as connection:
                 claimed = states.claim(connection, source, ids, token)
-            to_prefetch = _work(source, claimed) if claimed else []
+            if claimed and source is JOBS:
+                _perform_jobs(claimed)
+            elif claimed:
+                _handle_events(source, claimed)
     except Exception as error:
         sweep.recover_own(token, error)
         raise
     dispatch(source)
-    prefetch.later(source, to_prefetch)
 
 
-def _work(source: Source, claimed: list[Row]) -> list[int]:
-    """Fetch for the events, and handle them in order. Return those that name a resource which no handler needed."""
+def _handle_events(source: Source, claimed: list[Row]) -> None:
+    """Fetch for the events, and run their handlers in order."""
     to_prefetch = []
+    stopped_subjects = set()
+    has_stored_jobs = False
     with Heartbeat(source, claimed) as heartbeat:  # At its end, whatever is unfinished goes back in line.
         superseded = revisions.superseded(claimed)
         ready = gather.resources_for(source, claimed, superseded, heartbeat.unfinished_calls)
         time_limit.restart()
         heartbeat.begin_time_slice()
-        stopped_subjects = set()
         for fetched in ready:
             event = fetched.event
             if event.subject in stopped_subjects:
@@ -56,11 +60,25 @@ def _work(source: Source, claimed: list[Row]) -> list[int]:
             if not heartbeat.may_start(event):
                 break
             outcome = handle.attempt(fetched, event.id in superseded)
+            if outcome.jobs:
+                has_stored_jobs = True
             if outcome.name == "done" and fetched.wants_prefetch:
                 to_prefetch.append(event.id)
             if outcome.name not in ("done", "superseded") and event.subject is not None:
                 stopped_subjects.add(event.subject)  # The run ends here, so that the later events keep their order.
-    return to_prefetch
+    if has_stored_jobs:
+        dispatch(JOBS)
+    prefetch.later(source, to_prefetch)
+
+
+def _perform_jobs(claimed: list[Row]) -> None:
+    """Make the calls that handlers enqueued. They have no subjects, and nothing is fetched for them."""
+    with Heartbeat(JOBS, claimed) as heartbeat:
+        heartbeat.begin_time_slice()
+        for job in claimed:
+            if not heartbeat.may_start(job):
+                break
+            perform.attempt(Fetched(job))
 
 
 def _source_of(ids: list[int]) -> Source | None:
@@ -70,7 +88,7 @@ def _source_of(ids: list[int]) -> Source | None:
         row = connection.execute(sa.select(events.c.provider, events.c.source).where(events.c.id == ids[0])).first()
     if not row:
         return None
-    return settings().sources.get((row.provider, row.source))
+    return settings().sources_and_jobs.get((row.provider, row.source))
 
 
 @functools.cache

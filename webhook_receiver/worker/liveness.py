@@ -30,8 +30,8 @@ MAX_WATCHED = 20  # sources that `stalled` watches
 
 
 def event_queue_names() -> set[str]:
-    """Name the queue of every source that this process knows."""
-    return {queues.queue_name(source) for source in settings().sources.values()}
+    """Name the queue of every source that this process knows, and that of the jobs."""
+    return {queues.queue_name(source) for source in settings().sources_and_jobs.values()}
 
 
 def workers() -> int | None:
@@ -44,7 +44,7 @@ def workers() -> int | None:
         pipeline = redis().pipeline(transaction=False)
         for key in keys:
             pipeline.hmget(key, ["last_heartbeat", "queues"])
-        ours = event_queue_names() or {queues.queue_name()}
+        ours = event_queue_names()
         pools = set()
         for key, (last_beat, their_queues) in zip(keys, pipeline.execute(), strict=True):
             is_alive = last_beat and time.time() - utcparse(last_beat.decode()).timestamp() < SILENCE
@@ -53,13 +53,6 @@ def workers() -> int | None:
                 pools.add(key.rpartition("-")[0] or key)  # A process's name is its pool's, a hyphen and its pid.
         return len(pools)
     return None
-
-
-def failed_follow_ups() -> int:
-    """Count the follow-ups that RQ keeps as failed."""
-    with unless_redis_is_down():
-        return queues.queue().failed_job_registry.get_job_count(cleanup=False)
-    return 0
 
 
 def stalled() -> list[Source]:
@@ -85,7 +78,7 @@ def _overdue_sources() -> dict[Source, int]:
         keys = line.sources_due_by(connection, times.now() - OVERDUE)
     found: dict[Source, int] = {}
     for key in keys:
-        source = settings().sources.get(key)
+        source = settings().sources_and_jobs.get(key)
         first_id = _first_if_overdue(source) if source else None
         if source and first_id:
             found[source] = first_id

@@ -4,6 +4,7 @@ import json
 import logging
 import random
 import traceback
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -14,9 +15,10 @@ import sqlalchemy as sa
 from webhook_receiver.context import settings
 from webhook_receiver.fetching.api import ApiError
 from webhook_receiver.fetching.fetched import Fetched
+from webhook_receiver.jobs import Job
 from webhook_receiver.lib import logs, times
 from webhook_receiver.lib.text import clip, digest
-from webhook_receiver.store import states
+from webhook_receiver.store import jobs, states
 from webhook_receiver.store.rates import Paused
 from webhook_receiver.tables import Row
 from webhook_receiver.values import Json
@@ -24,7 +26,7 @@ from webhook_receiver.values import Json
 LEAST_PATIENCE = 90  # Seconds of pauses that any event gets. It is more than one window of a limit for each minute.
 BACK_OFF_AFTER = 60  # Seconds of pauses, after which each further one is longer.
 MAX_PAUSE = 86400
-Step = Literal["fetch", "handle"]
+Step = Literal["fetch", "handle", "job"]
 
 
 @dataclass
@@ -39,10 +41,11 @@ class Outcome:
     cause: str | None = None  # for the `outcome` column: one of the values in states.py
     exception: BaseException | None = None  # It comes from someone else's code, so its message may quote a payload.
     until: datetime | None = None  # when a retry is due, or a pause that is not the whole source's ends
+    jobs: Sequence[Job] = ()  # what the handlers enqueued
 
     @classmethod
     def of(cls, error: BaseException, step: Step, event: Row) -> "Outcome":
-        """Decide what an exception from a fetch or a handler means for its event."""
+        """Decide what an exception from a fetch, a handler or a job means for its event."""
         if isinstance(error, Paused):
             return cls._paused(error, step, event)
         is_denied = isinstance(error, ApiError) and error.status in (401, 403)
@@ -83,14 +86,17 @@ class Outcome:
         return cls("paused", step, paused.reason, until=_after(seconds))
 
     def record(self, connection: sa.Connection, fetched: Fetched) -> bool:
-        """Write the outcome to the event. False means that the claim has lapsed: do not commit."""
+        """Write the outcome to the event, and store its jobs. False means that the claim has lapsed: do not commit."""
         event = fetched.event
         error = clip(settings().redact(self.error), 1000) if self.error else None
         if self.name == "paused":
             is_ours = states.pause(connection, event, fetched.calls, error or "", self.until)
         else:
             state = "pending" if self.name == "retry" else self.name
-            line = json.dumps(self._history_entry(fetched, error)) + "\n"
+            entry = self._history_entry(fetched, error)
+            if self.jobs:
+                entry["jobs"] = jobs.add(connection, event, [name.key for name in fetched.positions], self.jobs)
+            line = json.dumps(entry) + "\n"
             is_ours = states.end_attempt(connection, event, state, self.until, self.cause, error, line)
         if not is_ours:
             self.name = "lapsed"

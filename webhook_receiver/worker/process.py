@@ -11,12 +11,12 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import islice
 from types import TracebackType
 
 from flask import current_app
 from redis import Redis, RedisError
 from rq import Queue, SimpleWorker, worker_registration
-from rq.exceptions import DeserializationError
 from rq.job import Job
 from rq.registry import clean_registries
 from rq.serializers import JSONSerializer
@@ -126,7 +126,8 @@ def key_of(pid: int | None = None) -> str:
 @contextmanager
 def _registered_worker(connection: Redis) -> Iterator[SimpleWorker]:
     connection.delete(key_of())  # It may be left from before Redis failed.
-    shown_on = [*sorted(liveness.event_queue_names())[:MAX_QUEUES_SHOWN], queues.queue_name()]
+    some_sources = islice(settings().sources_and_jobs.values(), MAX_QUEUES_SHOWN)  # JOBS is the first.
+    shown_on = [*map(queues.queue_name, some_sources), queues.queue_name()]
     worker = SimpleWorker(
         shown_on,
         process_name(),
@@ -192,9 +193,6 @@ def _report_failure(job: Job, kind: type[BaseException], error: BaseException, t
         logs.warning("job", queue=job.origin, problem=describe(error))
         time.sleep(1)
         return
-    function = None
-    with suppress(DeserializationError):
-        function = job.func_name
-    where = {"queue": job.origin, "id": job.id, "function": function}
+    where = {"queue": job.origin, "id": job.id, "function": queues.function_of(job)}
     logs.log(logging.ERROR, "job", **where, error=kind.__name__)
     logs.report("job", error, settings().redact, **where)

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from webhook_receiver.context import once_per_app, settings
 from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.lib import logs, stop, times
-from webhook_receiver.store import line, queues, states
+from webhook_receiver.store import jobs, line, queues, states
 from webhook_receiver.store.database import (
     describe,
     end_transactions,
@@ -43,7 +43,7 @@ def dispatch_due() -> None:
     """Queue retries, pauses that have ended, and RQ jobs that were lost. While nothing is due, Redis is not asked."""
     with single_statement() as connection:
         due = line.sources_due_by(connection, times.now())
-    sources = [settings().sources[key] for key in due if key in settings().sources]
+    sources = [settings().sources_and_jobs[key] for key in due if key in settings().sources_and_jobs]
     if not sources:
         return
     with unless_redis_is_down():
@@ -105,7 +105,9 @@ def _recover(whose: sa.ColumnElement[bool], cause: str) -> None:
                 continue
             failure = None
             if len(found) == 1:
-                failure = Outcome.failure(found[0], cause, "handle", states.INTERRUPTED)
+                failure = Outcome.failure(
+                    found[0], cause, "job" if jobs.is_job(found[0]) else "handle", states.INTERRUPTED
+                )
                 failure.record(connection, Fetched(found[0]))
             else:
                 states.interrupt(connection, found)
