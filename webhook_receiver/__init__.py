@@ -21,19 +21,19 @@ from webhook_receiver.health import healthz
 from webhook_receiver.jobs import Job
 from webhook_receiver.lib.env import Env, SettingError
 from webhook_receiver.provider import Provider
-from webhook_receiver.sources import find_source
+from webhook_receiver.sources import find_source, find_source_at, source_loader
 from webhook_receiver.store.queues import queue
 from webhook_receiver.store.rates import Paused
 from webhook_receiver.values import Change, Delivery, Incoming, Json, Ref, Refusal, Resources, required
 
 __all__ = [  # noqa: RUF022
     # Setting up
-    "Receiver", "SettingError", "healthz", "settings",
+    "Receiver", "SettingError", "healthz", "settings", "source_loader",
     # Handlers
     "on", "Event", "Resource", "Job", "Paused", "queue",
     # Providers: receiving
     "Provider", "Delivery", "Incoming", "Change", "Refusal", "Source", "Env",
-    "inbox", "find_source", "required",
+    "inbox", "find_source", "find_source_at", "required",
     # Providers: fetching
     "Resources", "Api", "ApiError", "Json", "Ref", "url_of",
 ]  # fmt: skip

@@ -16,6 +16,7 @@ from webhook_receiver.lib.env import Env, SettingError
 from webhook_receiver.lib.text import digest
 
 RETRY_SCHEDULE = "2,10,30,120,600,1800,3600,7200,14400,28800,28800"  # about a day in all
+SHORTEST_LOADED_SECRET = 8  # characters, of one that is redacted
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Source:
     max_age: float
     options: Mapping[str, str] = field(repr=False, hash=False)  # the provider's own settings
     prefetch: bool = True  # whether what no handler needs is fetched and stored all the same
+    is_loaded: bool = False  # whether it comes from a source loader, and not from the environment
 
     def __str__(self) -> str:
         return f"{self.provider}/{self.name}"
@@ -61,7 +63,7 @@ JOBS = blank_source("receiver", "jobs")
 """The source that handlers' jobs are stored under. It takes no webhooks, so `settings().sources` leaves it out."""
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Settings:
     """The receiver's settings for one app. docs/settings.md describes them."""
 
@@ -79,7 +81,7 @@ class Settings:
     lease_seconds: float
     handler_timeout: float
     retention_days: float
-    sources: Mapping[tuple[str, str], Source]  # by provider and name
+    sources: Mapping[tuple[str, str], Source]  # by provider and name; `sources.refresh` keeps the loaded ones here
     source_warnings: tuple[str, ...]
     environ: Mapping[str, str]
     resource_types: Mapping[str, Collection[str]]  # by provider
@@ -116,7 +118,9 @@ class Settings:
         redis_password = unquote(urlsplit(self.redis_url).password or "")
         secrets = [self.admin_password, self.secret_key, self.database_url.password or "", redis_password]
         for source in self.sources.values():
-            secrets += [*source.secrets, source.api_token, source.options.get("API_PASSWORD", "")]
+            own = [*source.secrets, source.api_token, source.options.get("API_PASSWORD", "")]
+            # A customer could choose a secret such as "e", and blanking that would garble everyone's errors.
+            secrets += [secret for secret in own if not source.is_loaded or len(secret) >= SHORTEST_LOADED_SECRET]
         return _spellings(secrets)
 
 

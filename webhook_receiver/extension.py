@@ -16,7 +16,7 @@ from webhook_receiver.context import KEY, Context
 from webhook_receiver.dashboard import mounting
 from webhook_receiver.lib.secrecy import sealed
 from webhook_receiver.provider import Provider
-from webhook_receiver.sources import load_sources
+from webhook_receiver.sources import load_sources, refresh
 from webhook_receiver.store import database
 
 
@@ -73,8 +73,10 @@ class Receiver:
         tables.add_to(db.metadata, config.table_prefix)
 
         ours = [getattr(module, "bp", None) or _usual_blueprint(module.provider) for module in modules.values()]
-        for blueprint in ours:
+        for name, blueprint in zip(modules, ours, strict=True):
             app.register_blueprint(blueprint)
+            # A view may look in `settings().sources` for itself, so the loaded sources are brought up to date first.
+            app.before_request_funcs[blueprint.name].insert(0, partial(refresh, name))
         if dashboard:
             ours += mounting.mount(app, dashboard, config)
         app.url_value_preprocessor(partial(_exempt_from_csrf, {blueprint.name for blueprint in ours}))

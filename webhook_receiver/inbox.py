@@ -11,7 +11,7 @@ from datetime import datetime
 from flask import Response
 from werkzeug.exceptions import HTTPException
 
-from webhook_receiver import wire
+from webhook_receiver import sources, wire
 from webhook_receiver.config import Source
 from webhook_receiver.lib import times
 from webhook_receiver.lib.secrecy import sealed
@@ -38,6 +38,8 @@ def receive(provider: Provider, source: Source | None) -> Response:
                 verdict = judge(provider, delivery)
             else:
                 verdict = Verdict(provider, delivery, refusals=[refusal or wire.UNKNOWN_SOURCE])
+            if not verdict.verified and not refusal and sources.is_in_doubt(provider.name, source):
+                raise intake.Unavailable("its source could not be loaded")
             ids = intake.save(verdict)  # drops duplicates, commits, then queues a job
     except (intake.Unavailable, OSError) as error:  # the database, or a body that did not arrive whole
         return wire.unavailable(source, error, started)

@@ -22,7 +22,7 @@ from rq.serializers import JSONSerializer
 from werkzeug.serving import make_server
 from werkzeug.test import TestResponse
 
-from webhook_receiver import sandbox
+from webhook_receiver import sandbox, sources
 from webhook_receiver.context import current, settings
 from webhook_receiver.sandbox import sender
 from webhook_receiver.sources import prefix_of
@@ -56,6 +56,7 @@ def deliver(
 ) -> TestResponse:
     """Sign and post a payload or its bytes, as the provider would. With none, a new sample of that type."""
     with app.app_context():
+        sources.refresh(patience=60, fresh_seconds=0)  # The test may have added its customer a moment ago.
         sending = settings().sources.get((provider.provider.name, source))
         if not sending:
             raise LookupError(f"The app has no such source: set {prefix_of(provider.provider, source)}SECRET.")
@@ -77,6 +78,7 @@ def work(app: Flask) -> int:
     """
     done = 0
     with app.app_context(), redis.switched_off(), _follow_ups_in_memory() as follow_ups:
+        sources.refresh(patience=60, fresh_seconds=0)
         while pending := _pending():
             for event in pending:
                 foreground.commit(settings().sources_and_jobs[event.provider, event.source], event)

@@ -29,6 +29,7 @@ from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import plural
 from webhook_receiver.provider import provider_of
 from webhook_receiver.recovery import diagnosis
+from webhook_receiver.sources import loader, problems
 from webhook_receiver.store import capacity, counts, events, intake, queues, rates, redis, upkeep, waits
 from webhook_receiver.store.database import engine
 from webhook_receiver.worker import liveness
@@ -114,6 +115,8 @@ def _settings(scope: Scope) -> Iterator[Finding]:
         listed = [str(source) for source in scope.sources]
         listed += [f"{number:,} of {provider}" for provider, number in others.items()]
         yield Finding("ok", f"Sources: {', '.join(listed)}.")
+    elif loader.registered:
+        yield Finding("note", "There is no source yet.")
     else:
         yield Finding("FAIL", "No source is set up, so every webhook gets 404. Set a <PROVIDER>_SECRET.")
 
@@ -122,7 +125,9 @@ def _settings(scope: Scope) -> Iterator[Finding]:
     if not handlers.registrations():
         yield Finding("note", "No handler is registered, so events end done with nothing run.")
 
-    yield from scope.shorten([Finding("note", warning) for warning in config.warnings])
+    faults, warnings = problems()
+    yield from scope.shorten([Finding("FAIL", fault) for fault in faults])
+    yield from scope.shorten([Finding("note", warning) for warning in (*config.warnings, *warnings)])
     has_dashboard = config.admin_password and config.secret_key
     if not has_dashboard and not config.redis_socket:  # With the embedded Redis, `up` makes both settings itself.
         yield Finding("note", "The dashboard is off until both ADMIN_PASSWORD and SECRET_KEY are set.")

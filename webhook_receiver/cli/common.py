@@ -143,13 +143,18 @@ def api_url_from_last_event(source: Source) -> str:
 # Faults
 
 
-def with_app(command: Callable[..., None]) -> Callable[..., None]:
-    """Decorate a command to run inside the app, and to report a fault of the database or of an API in one line."""
+def with_app(command: Callable[..., None], loads_sources: bool = True) -> Callable[..., None]:
+    """Decorate a command to run inside the app, and to report a fault of the database or of an API in one line.
+
+    The app's source loaders are called first, unless `loads_sources` is false.
+    """
 
     @functools.wraps(command)
     def run(*args: Any, **kwargs: Any) -> None:
         try:
             with sealed():
+                if loads_sources:
+                    sources.refresh(patience=60)
                 command(*args, **kwargs)
         except (sa.exc.SQLAlchemyError, Unavailable) as error:
             raise click.ClickException(database_advice(error)) from None

@@ -1,5 +1,7 @@
 """The `worker` command."""
 
+from functools import partial
+
 import click
 
 from webhook_receiver.cli.common import say, with_app
@@ -15,7 +17,7 @@ from webhook_receiver.store import capacity
     show_default=True,
     help="How many processes fetch and handle. One source never holds them all, unless there is only one.",
 )
-@with_app
+@partial(with_app, loads_sources=False)  # A loader's table may not be there yet.
 def worker(processes: int) -> None:
     """Fetch and handle events, with retries, sweeping and pruning, and run follow-up jobs.
 

@@ -14,6 +14,7 @@ from limits import RateLimitItem, RateLimitItemPerDay, RateLimitItemPerMinute
 from werkzeug.exceptions import TooManyRequests
 from werkzeug.wsgi import get_input_stream
 
+from webhook_receiver import sources
 from webhook_receiver.config import Settings
 from webhook_receiver.context import settings
 from webhook_receiver.dashboard.rendering import page
@@ -84,6 +85,8 @@ def guard() -> ResponseReturnValue | None:
         return _ask_to_sign_in()
     if request.method not in ("GET", "HEAD", "OPTIONS"):
         csrf.protect()
+    if request.endpoint not in OPEN_ENDPOINTS:
+        sources.refresh()
     return None
 
 

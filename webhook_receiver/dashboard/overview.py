@@ -18,6 +18,7 @@ from webhook_receiver.dashboard.chart import Chart, last_hour
 from webhook_receiver.dashboard.rendering import page
 from webhook_receiver.provider import provider_of
 from webhook_receiver.recovery import diagnosis
+from webhook_receiver.sources import problems
 from webhook_receiver.store import events, queues, rates, waits
 from webhook_receiver.tables import STATES
 from webhook_receiver.worker import liveness
@@ -32,6 +33,7 @@ Stored = defaultdict[tuple[str, str], Counter[str]]  # For each provider and sou
 def show() -> ResponseReturnValue:
     """Show the overview. `?find=` and `?page=` choose which sources it lists."""
     stored = _stored_events()
+    loader_faults, loader_warnings = problems()
     chart = last_hour()
     refusing = {source: evidence for source, evidence in diagnosis.refusing().items() if evidence}
 
@@ -54,7 +56,7 @@ def show() -> ResponseReturnValue:
         failed_follow_ups=queues.count_failed_follow_ups(),
         stranded=_stranded(stored),
         refusing=refusing,
-        warnings=settings().warnings,
+        warnings=[*loader_faults, *settings().warnings, *loader_warnings],
         by_state=_by_state(stored),
         oldest=events.oldest_pending(),
         chart=chart,

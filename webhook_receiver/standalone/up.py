@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -53,7 +54,7 @@ def up(info: ScriptInfo, port: int | None, reload: bool) -> None:
     _run(app, port, reload)
 
 
-@with_app
+@partial(with_app, loads_sources=False)  # The migrations may have yet to make a loader's table.
 def _run(app: Flask, port: int, reload: bool) -> None:
     _check_port(port)
     instance = settings().instance_path

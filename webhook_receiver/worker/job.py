@@ -6,6 +6,7 @@ import sqlalchemy as sa
 from flask import Flask, has_app_context
 from flask.cli import ScriptInfo
 
+from webhook_receiver import sources
 from webhook_receiver.config import JOBS, Source
 from webhook_receiver.context import settings
 from webhook_receiver.fetching import prefetch
@@ -88,6 +89,7 @@ def _source_of(ids: list[int]) -> Source | None:
         row = connection.execute(sa.select(events.c.provider, events.c.source).where(events.c.id == ids[0])).first()
     if not row:
         return None
+    sources.refresh(row.provider)
     return settings().sources_and_jobs.get((row.provider, row.source))
 
 

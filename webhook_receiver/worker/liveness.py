@@ -1,5 +1,6 @@
 """Whether workers are really working, going by RQ's own records and by results."""
 
+import functools
 import logging
 import time
 import uuid
@@ -13,7 +14,8 @@ from rq.serializers import JSONSerializer
 from rq.suspension import is_suspended
 from rq.utils import get_version, utcparse
 
-from webhook_receiver.config import Source
+from webhook_receiver import sources
+from webhook_receiver.config import Settings, Source
 from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.store import line, queues
@@ -31,7 +33,13 @@ MAX_WATCHED = 20  # sources that `stalled` watches
 
 def event_queue_names() -> set[str]:
     """Name the queue of every source that this process knows, and that of the jobs."""
-    return {queues.queue_name(source) for source in settings().sources_and_jobs.values()}
+    return _queue_names_in(settings())
+
+
+@functools.lru_cache(maxsize=1)
+def _queue_names_in(config: Settings) -> set[str]:
+    """The result is kept until the settings are replaced, since a worker asks before each RQ job."""
+    return {queues.queue_name(source) for source in config.sources_and_jobs.values()}
 
 
 def workers() -> int | None:
@@ -76,6 +84,8 @@ def _overdue_sources() -> dict[Source, int]:
     """Return a few of the sources whose first event is overdue, each with that event's id."""
     with single_statement() as connection:
         keys = line.sources_due_by(connection, times.now() - OVERDUE)
+    if keys:
+        sources.refresh()
     found: dict[Source, int] = {}
     for key in keys:
         source = settings().sources_and_jobs.get(key)

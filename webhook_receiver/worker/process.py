@@ -23,6 +23,7 @@ from rq.serializers import JSONSerializer
 from rq.suspension import is_suspended
 from sqlalchemy.exc import SQLAlchemyError
 
+from webhook_receiver import sources
 from webhook_receiver.context import settings
 from webhook_receiver.lib import logs, stop
 from webhook_receiver.lib.streams import return_large_blocks
@@ -89,7 +90,9 @@ class Process:
     def _queues_in_order(self, connection: Redis) -> list[str]:
         """Name the queues that this process may take from now, in the order in which to try them."""
         listed = queues.listed(connection)
-        ours = liveness.event_queue_names() if listed else set()
+        if not listed.keys() <= liveness.event_queue_names():  # A customer may have signed up just now.
+            sources.refresh()
+        ours = liveness.event_queue_names()
         candidates = {name: at for name, at in listed.items() if name in ours}
         candidates[queues.queue_name()] = 0  # Follow-ups are queued by RQ itself, which lists nothing.
         in_order = fairness.in_order(candidates, connection)

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from webhook_receiver.context import once_per_app, settings
 from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.lib import logs, stop, times
+from webhook_receiver.sources import refresh
 from webhook_receiver.store import jobs, line, queues, states
 from webhook_receiver.store.database import (
     describe,
@@ -43,6 +44,8 @@ def dispatch_due() -> None:
     """Queue retries, pauses that have ended, and RQ jobs that were lost. While nothing is due, Redis is not asked."""
     with single_statement() as connection:
         due = line.sources_due_by(connection, times.now())
+    for provider in {provider for provider, _ in due}:
+        refresh(provider)
     sources = [settings().sources_and_jobs[key] for key in due if key in settings().sources_and_jobs]
     if not sources:
         return

@@ -30,7 +30,6 @@ from webhook_receiver import (
     find_source,
     inbox,
     required,
-    settings,
     url_of,
 )
 from webhook_receiver.lib import logs
@@ -108,7 +107,7 @@ def send(hook: Literal["profiles", "companies", "events"], data: Json, source: s
 
     The secret goes in a header. Chameleon also takes it in the URL, where it would be logged.
     """
-    account = settings().sources.get((provider.name, source))
+    account = find_source(provider.name, source)
     if not account or not account.can_call_api:
         raise LookupError(f"The Chameleon source {source!r} does not exist or has no API_TOKEN.")
     for name in _too_long(data):

@@ -43,8 +43,8 @@ from webhook_receiver import (
     Refusal,
     Resources,
     Source,
+    find_source_at,
     inbox,
-    settings,
 )
 from webhook_receiver.lib.strict_json import dig, dig_text
 from webhook_receiver.lib.text import digest, words
@@ -290,6 +290,4 @@ bp = Blueprint("linked2", __name__)
 @bp.route("/api/webhooks/incoming/<client>/<id>", methods=["POST", "HEAD"], strict_slashes=False)
 def receive(client: str, id: str) -> Response:
     """Take a webhook for the pipeline that has this client and id."""
-    path = f"/api/webhooks/incoming/{client}/{id}".lower()
-    pipelines = (source for source in settings().sources.values() if source.provider == "linked2")
-    return inbox.receive(provider, next((each for each in pipelines if provider.path(each).lower() == path), None))
+    return inbox.receive(provider, find_source_at("linked2", f"/api/webhooks/incoming/{client}/{id}"))

@@ -1,0 +1,113 @@
+"""Turns what a source loader returns into sources. Its entries come from customers, so any one of them may be bad."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from uuid import UUID
+
+from webhook_receiver.config import Source, blank_source
+from webhook_receiver.context import settings
+from webhook_receiver.lib.env import Env, SettingError
+from webhook_receiver.lib.text import clip, printable
+from webhook_receiver.provider import Provider
+from webhook_receiver.sources.environment import SOURCE_NAME, load_source, prefix_of
+
+MAX_NAME = 100
+_STAND_IN_SECRET = "aSecretThatAnyProviderTakes0"  # It is base64 too.
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One source as a loader gave it, and what came of reading it."""
+
+    given: object  # its settings, as the loader returned them
+    name: str
+    path: str  # its URL path in lower case, as far as that is known
+    source: Source | None = None  # None if the entry is bad
+    problem: str = ""  # why it is bad; or, if it has a source, a warning
+
+
+@dataclass
+class Answer:
+    """What a provider's loader last said."""
+
+    sources: dict[str, Source] = field(default_factory=dict)  # by URL path, in lower case
+    bad: list[Entry] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def read(provider: Provider, name: str, given: object) -> Entry:
+    """Read one entry. This never raises, whatever the entry holds."""
+    name = name.lower()
+    env = Env({}, prefix_of(provider, name))
+    try:
+        if not SOURCE_NAME.fullmatch(name) or len(name) > MAX_NAME:
+            raise SettingError(
+                "Its name", f"must be up to {MAX_NAME} letters, digits and single hyphens or underscores"
+            )
+        env = Env(_as_text(given, env.prefix), env.prefix)
+        if not env.text("SECRET"):
+            raise env.error("SECRET", "is missing")
+        source = replace(load_source(provider, name, env), is_loaded=True)
+        if source.max_age >= settings().retention_days * 86400:
+            raise env.error("MAX_AGE", "must be shorter than RETENTION_DAYS, or a replayed request could pass")
+        path = provider.path(source).lower()
+    except SettingError as error:
+        return Entry(given, name, _likely_path(provider, name, env), problem=str(error).removeprefix("Error: "))
+    except Exception as error:  # The message is left out, since it may quote a secret.
+        problem = f"Reading its settings raised {type(error).__name__}."
+        return Entry(given, name, _likely_path(provider, name, env), problem=problem)
+    strays = sorted(set(env.values) - env.asked)
+    return Entry(given, name, path, source, f"{strays[0]} is not a setting." if strays else "")
+
+
+def settle(provider: Provider, entries: Collection[Entry], from_environment: Mapping[str, Source]) -> Answer:
+    """Decide which entries become sources. `from_environment` has the environment's sources by path, and they win."""
+    names_in_environment = {source.name for source in from_environment.values() if source.provider == provider.name}
+    names = Counter(entry.name for entry in entries)
+    paths = Counter(entry.path for entry in entries)
+    answer = Answer()
+    for entry in entries:
+        if entry.name in names_in_environment or entry.path in from_environment:
+            answer.warnings.append(describe(provider, entry, "It is skipped: the environment has its name or URL."))
+        elif not entry.source:
+            answer.bad.append(entry)
+        elif names[entry.name] > 1 or paths[entry.path] > 1:  # Either of the two may be a customer's hijack.
+            answer.bad.append(replace(entry, source=None, problem="Another entry has the same name or URL."))
+        else:
+            answer.sources[entry.path] = entry.source
+            if entry.problem:
+                answer.warnings.append(describe(provider, entry, entry.problem))
+    return answer
+
+
+def describe(provider: Provider, entry: Entry, problem: str) -> str:
+    """Return a sentence about an entry, fit for a terminal."""
+    return printable(f"The loaded source {provider.name}/{clip(entry.name, MAX_NAME)}: {clip(problem, 300)}")
+
+
+def _as_text(given: object, prefix: str) -> dict[str, str]:
+    """Spell an entry's settings as the environment would. A NULL is left out, so that it never becomes "None"."""
+    if not isinstance(given, Mapping):
+        raise SettingError("Its settings", "must be a dict")
+    texts = {}
+    for setting, value in given.items():
+        if isinstance(value, str | int | float | UUID):
+            texts[f"{prefix}{setting}"] = str(value)
+        elif value is not None:
+            raise SettingError(f"{prefix}{setting}", f"must be text or a number, and is {type(value).__name__}")
+    return texts
+
+
+def _likely_path(provider: Provider, name: str, env: Env) -> str:
+    """Find a bad entry's URL, so that its sender can be told to retry. It may be made from the entry's settings."""
+    usual = {env.prefix + setting for setting in ("SECRET_PREVIOUS", "API_TOKEN", "API_URL", "API_RATE", "MAX_AGE")}
+    without_usual = {setting: value for setting, value in env.values.items() if setting not in usual}
+    mended = Env({**without_usual, f"{env.prefix}SECRET": _STAND_IN_SECRET}, env.prefix)
+    with suppress(Exception):
+        return provider.path(load_source(provider, name, mended)).lower()
+    as_given = {setting.removeprefix(env.prefix): value for setting, value in env.values.items()}
+    with suppress(Exception):  # A provider's own settings mostly go into `options` as they are.
+        return provider.path(replace(blank_source(provider.name, name), options=as_given)).lower()
+    return ""
