@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from webhook_receiver.config import JOBS, Source
 from webhook_receiver.context import settings
 from webhook_receiver.lib.text import digest, short
 from webhook_receiver.store import counts, jobs, naming, resources, states, waits
-from webhook_receiver.store.database import engine
+from webhook_receiver.store.database import engine, prefer_indexes
 from webhook_receiver.tables import DISCARDED, IS_NOT_DONE, IS_UNHANDLED, VISIBLE, Row, tables
 
 MAX_ID = 2**63 - 1
@@ -84,6 +85,19 @@ class Filter:
         return found
 
 
+@contextmanager
+def connection_to_list(filter: Filter) -> Iterator[sa.Connection]:
+    """Give a connection for reading the first few matching events in order of time.
+
+    A filter that names its events finds few, and those are best sorted. For any other, the planner is held to an
+    ordered index. With statistics from before a backlog, it would read every match and sort them.
+    """
+    with engine().connect() as connection:
+        if not (filter.ids or filter.find or filter.resource):
+            prefer_indexes(connection)
+        yield connection
+
+
 def known_sources() -> set[tuple[str, str]]:
     """Return the provider and name of each source that is set up, or that once was and still has events."""
     with_events = {(count.provider, count.source) for count, number in counts.read("events").items() if number}
@@ -103,7 +117,7 @@ def page(filter: Filter, limit: int, before: Cursor | None = None) -> Sequence[R
     if before:
         time, id = before
         query = query.where(events.c.received_at <= time, (events.c.received_at < time) | (events.c.id < id))
-    with engine().connect() as connection:
+    with connection_to_list(filter) as connection:
         return connection.execute(query).all()
 
 

@@ -11,9 +11,9 @@ from webhook_receiver.context import settings
 from webhook_receiver.lib import logs, times
 from webhook_receiver.provider import provider_of
 from webhook_receiver.store import states
-from webhook_receiver.store.database import engine, prefer_indexes, transaction, without_index
+from webhook_receiver.store.database import prefer_indexes, transaction, without_index
 from webhook_receiver.store.dispatch import dispatch
-from webhook_receiver.store.events import Filter
+from webhook_receiver.store.events import Filter, connection_to_list
 from webhook_receiver.tables import DISCARDED, Row, tables
 from webhook_receiver.values import Delivery
 
@@ -81,7 +81,7 @@ def _oldest_first(filter: Filter) -> Iterator[list[int]]:
     )
     query = first_batch
     while True:
-        with engine().connect() as connection:
+        with connection_to_list(filter) as connection:
             rows = connection.execute(query).all()
         if not rows:
             return
