@@ -80,7 +80,7 @@ def _listed(sources: list[str]) -> str:
 def _show(found: erasure.Findings, sought: str) -> bool:
     """Print what would be erased, and return whether there is anything."""
     stored = [f"{name.type} {name.id}" for name in resources.with_data(found.names)]
-    if not (stored or found.events or found.refusals):
+    if not (stored or found.events or found.jobs or found.refusals):
         say(f"Nothing is stored about {one_line(sought)}.")
         return False
     say(f"Found at {found.source}:")
@@ -90,19 +90,21 @@ def _show(found: erasure.Findings, sought: str) -> bool:
     if len(stored) > MAX_SHOWN:
         say(f"  and {plural(len(stored) - MAX_SHOWN, 'more resource')}")
     if found.events:
-        _show_events(found.events)
+        _show_rows(found.events, "event")
+    if found.jobs:
+        _show_rows(found.jobs, "job")
     for refusal in found.refusals:
         _show_refusal(refusal)
     return True
 
 
-def _show_events(found: list[tuple[int, str]]) -> None:
+def _show_rows(found: list[tuple[int, str]], noun: str) -> None:
     ids = [id for id, _ in found]
     states = Counter(state for _, state in found)
     by_state = ", ".join(f"{count} {state}" for state, count in states.items())
-    say(f"  {plural(len(ids), 'event')} ({by_state}): {one_line(ids)}")
+    say(f"  {plural(len(ids), noun)} ({by_state}): {one_line(ids)}")
     if states["pending"] or states["failed"]:
-        say("    Those that are pending or failed will never be handled.")
+        say("    Those that are pending or failed will never run.")
 
 
 def _show_refusal(refusal: erasure.Refused) -> None:

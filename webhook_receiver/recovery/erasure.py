@@ -27,7 +27,7 @@ from webhook_receiver.lib.strict_json import dig_text
 from webhook_receiver.lib.text import as_text, words
 from webhook_receiver.provider import provider_of
 from webhook_receiver.recovery.retry import as_delivered
-from webhook_receiver.store import naming, refusals, replay, resources, states
+from webhook_receiver.store import jobs, naming, refusals, replay, resources, states
 from webhook_receiver.store.database import engine, transaction
 from webhook_receiver.store.events import Filter
 from webhook_receiver.store.naming import Naming
@@ -59,6 +59,8 @@ class Findings:
     """The resources, whether or not a copy of each is stored."""
     events: list[tuple[int, str]] = field(default_factory=list)
     """Each event's id and state."""
+    jobs: list[tuple[int, str]] = field(default_factory=list)
+    """Each job's id and state."""
     refusals: list[Refused] = field(default_factory=list)
     unreadable: list[int] = field(default_factory=list)
     """The refusals that hold the id somewhere, but cannot be parsed. These are only pointed out."""
@@ -85,6 +87,7 @@ def find(source: Source, type: str, id: str) -> Findings:
             found.refusals.append(_refused(refusal, delivery, _readable(others)))
         elif not understood and id in as_text(delivery.body):
             found.unreadable.append(refusal.id)
+    found.jobs = _jobs(found, theirs)
     found.names |= _reached_through(source, found.names)
     return found
 
@@ -97,6 +100,7 @@ def find_text(source: Source, text: str) -> Findings:
         if _holds(text, copy.id, copy.text):
             name = Name.at(source, copy.type, copy.id)
             found.names.update([name, *resources.owned_by(name)])
+    theirs = set(found.names)
     found.names |= _reached_through(source, found.names)
 
     events = tables().events.c
@@ -104,6 +108,7 @@ def find_text(source: Source, text: str) -> Findings:
         searched = event.key, event.subject, event.body, event.origin, event.history, event.calls
         if event.state != DISCARDED and _holds(text, *searched):
             found.events.append((event.id, event.state))
+    found.jobs = _jobs(found, theirs, text)
 
     for refusal, delivery in _refusals(source):
         request = delivery.url, *delivery.headers.values()
@@ -120,7 +125,7 @@ def erase(found: Findings, type: str | None) -> None:
     """Erase what was found. It is one transaction, so an erasure that breaks off leaves all to be found again."""
     with transaction() as connection:
         # The events come first, because that is the order in which a worker takes its locks.
-        for ids in batched((id for id, _ in found.events), replay.BATCH):
+        for ids in batched((id for id, _ in found.events + found.jobs), replay.BATCH):
             states.discard(connection, Filter(ids=ids).conditions())
         for refusal in found.refusals:
             body = provider_of(found.source).unparse(refusal.others) if refusal.others else None
@@ -129,6 +134,19 @@ def erase(found: Findings, type: str | None) -> None:
     # The log gets neither the id nor the text, since either may be a phone number or an email address.
     tally = {"resources": len(found.names), "events": len(found.events), "refusals": len(found.refusals)}
     logs.info("erase", source=found.source, type=type, **tally)
+
+
+def _jobs(found: Findings, theirs: set[Name], text: str = "") -> list[tuple[int, str]]:
+    """Return the jobs whose event was found or named one of these resources, and those that hold the text."""
+    event_ids = {id for id, _ in found.events}
+    keys = {name.key for name in theirs}
+    matching = []
+    for job in jobs.from_source(found.source):
+        its_event = json.loads(job.origin)["job_of"]
+        is_theirs = its_event["id"] in event_ids or not keys.isdisjoint(its_event["resources"])
+        if is_theirs or (text and _holds(text, job.body, job.history)):
+            matching.append((job.id, job.state))
+    return matching
 
 
 def _reached_through(source: Source, names: set[Name]) -> set[Name]:
