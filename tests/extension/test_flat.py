@@ -96,7 +96,7 @@ def lists():
 
 
 def replay_two_batches(**fields):
-    batches = replay.replay(Filter(**fields))
+    batches = replay.replay(Filter(**fields, since=times.now() - timedelta(days=1.5)))
     assert [next(batches), next(batches)] == [500, 500]
     batches.close()
 

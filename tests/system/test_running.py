@@ -47,9 +47,10 @@ def is_redis(process):
 
 
 def check_story(output):
-    steps = re.findall(r"^  (good|duplicate|stale|forged|batch|API fails) +(.*)", output, re.MULTILINE)
+    steps = re.findall(r"^  (good|job|duplicate|stale|forged|batch|API fails) +(.*)", output, re.MULTILINE)
     assert [line.endswith("; done") for step, line in steps if step == "good"] == [True] * len(ENABLED)
     expected = {
+        "job": "; done",
         "duplicate": "duplicates 1",
         "stale": "too old",
         "forged": "refused",
@@ -58,6 +59,7 @@ def check_story(output):
     }
     assert all(expected[step] in line for step, line in steps if step != "good")
     assert {"duplicate", "forged", "API fails"} <= {step for step, _ in steps}
+    assert ("job" in dict(steps)) == ("chameleon" in ENABLED)
 
 
 def test_the_demo_plays_its_story_and_touches_nothing_real(tmp_path, request):

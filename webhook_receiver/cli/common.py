@@ -90,9 +90,6 @@ def require_source(provider: str, name: str) -> Source:
     raise click.ClickException(f"There is no such source: {cure}.")
 
 
-find_source = require_source  # The earlier name, which send.py still uses.
-
-
 def hook_url(url: str, source: Source, parameter: str) -> str:
     """Return the URL of a source's webhook, from the address that the user gave as `parameter`.
 

@@ -63,7 +63,7 @@ def send(
     if batch and not providers()[provider].batches:
         raise click.UsageError(f"{providers()[provider].title} does not send batches.")
 
-    source = common.find_source(provider, name)
+    source = common.require_source(provider, name)
     if url:
         url = common.hook_url(url, source, "--url")
     flaw = None

@@ -25,7 +25,6 @@ TYPES = (
     *(f"demo.{action}" for action in ("started", "finished", "reveal", "form.submitted", "email.added")),
     "survey.finished",  # the old name of response.finished
 )
-ANSWERS = (("Very easy", "Took a minute."), ("Easy", None), ("Very hard", "I could not find my fund."))
 NAMES = {"tour": "Set up monthly giving", "survey": "How easy was it to give?", "embed": "Year-end appeal"}
 
 
@@ -41,9 +40,8 @@ def _data(type: str, at: datetime, about: int) -> Json:
     if type == "ping":
         return {"account": {"id": "a" * 24, "domain": "example.org", "name": "Example Trust"}}
     if type in ("response.finished", "survey.finished"):
-        order = about % len(ANSWERS)
         response = {"id": f"f{about:023x}", "survey_id": _experience("survey")["id"], "profile_id": profile["id"]}
-        response |= {"button_order": order, "button_text": ANSWERS[order][0], "input_text": ANSWERS[order][1]}
+        response |= {"button_order": 2, "button_text": "Very hard", "input_text": "I could not find my fund."}
         response |= {"href": "https://example.org/give", "finished_at": iso(at)}
         return {"profile": profile, "response": response, "survey": _experience("survey")}
     if family == "alert":
