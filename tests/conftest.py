@@ -1,5 +1,6 @@
 """Fixtures. A test that takes `stack` runs once on SQLite and once on PostgreSQL: see support/selection.py."""
 
+import gc
 import os
 
 import pytest
@@ -25,6 +26,11 @@ def pytest_collection_modifyitems(items):
     items[:] = [item for item in items if not (hasattr(item.function, "suits") and item.get_closest_marker("skip"))]
     for item in selection.slow_ones(items):
         item.add_marker("slow")
+
+
+def pytest_collection_finish():
+    """Spare the collector from scanning all that has been imported, again and again."""
+    gc.freeze()
 
 
 def pytest_sessionfinish(session):

@@ -94,13 +94,22 @@ def test_a_token_is_refreshed_after_a_401_at_no_cost(lite):
     assert list(lite.effects()[0]["resources"]) == ["room"]
 
 
+def test_a_secret_that_a_providers_bug_quotes_is_not_logged(lite, caplog, monkeypatch):
+    def read(payload, delivery):
+        raise ValueError(f"cannot use {delivery.source.api_token}")
+
+    monkeypatch.setattr(acme.provider, "read", read)
+    assert lite.post(sandbox.sample(acme)).status_code == 500
+    assert "ValueError: cannot use [secret]" in caplog.text and TOKEN not in caplog.text
+
+
 @pytest.mark.parametrize("flaw", [{"bug": "raises"}, {"bug": "no event"}, {"bug": "odd key"}, {"note": "breaks parse"}])
 def test_a_bug_in_a_providers_module_is_a_500_and_the_delivery_is_kept(stack, caplog, flaw):
-    batch = [sandbox.sample(meters), sandbox.sample(meters) | flaw | {"echo": TOKEN}]
+    batch = [sandbox.sample(meters), sandbox.sample(meters) | flaw]
     stack.configure(METERS_BROKEN=1)
     answer = stack.post(batch, "meters")
     assert (answer.status_code, answer.json["error"]) == (500, "error")
-    assert "Traceback (most recent call last)" in caplog.messages[-2] and TOKEN not in caplog.text
+    assert "Traceback (most recent call last)" in caplog.messages[-2]
     assert "has a bug" in stack.cli("rejections", "show", 1).stdout
     assert stack.cli("rejections", "retry", "--all").exit_code == 1
     stack.configure(METERS_BROKEN=None)

@@ -14,6 +14,7 @@ import pytest
 import sqlalchemy as sa
 from hypothesis import given
 from hypothesis import strategies as st
+from psycopg.errors import DeadlockDetected
 
 from tests.support import tables
 from tests.support.handlers import event
@@ -23,6 +24,7 @@ from webhook_receiver.lib.batcher import Batcher
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.recovery.backfill import backfill
 from webhook_receiver.store import intake, refusals
+from webhook_receiver.store.database import disconnect, inbox_engine
 
 
 def tally(accepted=0, duplicates=0, rejected=0):
@@ -82,6 +84,31 @@ def test_overlapping_batches_in_opposite_orders_are_all_taken(stack):
         answers = list(pool.map(stack.post_over_http, [batch, batch[::-1]] * 2))
     assert [answer.status for answer in answers] == [200] * 4
     assert stack.count("events") == sum(json.loads(answer.body)["accepted"] for answer in answers) == 1500
+
+
+@pytest.mark.parametrize("stack", ["postgresql"], indirect=True)
+def test_overlapping_batches_at_two_processes_do_not_deadlock(stack):
+    """A write that deadlocks is tried again, so the answers alone would not show it."""
+    slowly = "BEGIN PERFORM pg_sleep(0.3); RETURN NEW; END"
+    stack.sql(f"CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql AS '{slowly}'")
+    stack.sql("CREATE TRIGGER dawdle BEFORE INSERT ON events FOR EACH ROW EXECUTE FUNCTION dawdle()")
+    errors = []
+
+    def post(app, batch):
+        with app.app_context():
+            sa.event.listen(inbox_engine(), "handle_error", lambda failed: errors.append(failed.original_exception))
+        path, raw, headers = stack.signed(batch)
+        return app.test_client().post(path, data=raw, headers=headers).json["accepted"]
+
+    second = stack.create_app(stack.env)  # with a writer of its own, as another process has
+    now = times.iso(times.now())
+    batch = [event(at=now), event(at=now)]  # of one time, so that they are inserted in the order sent
+    with ThreadPoolExecutor(2) as pool:
+        accepted = list(pool.map(post, [stack.app, second], [batch, batch[::-1]]))
+    with second.app_context():
+        disconnect()
+    assert sorted(accepted) == [0, 2]
+    assert [error for error in errors if isinstance(error, DeadlockDetected)] == []
 
 
 def test_one_items_failure_fails_no_other_in_its_group():
@@ -211,6 +238,7 @@ def peak_memory(stack, body):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 def test_memory_grows_in_proportion_and_stops_at_the_limit(lite):
     lite.post([event(), event()])
     (_, usual), (_, tenfold) = (peak_memory(lite, [event() for _ in range(size)]) for size in (500, 5000))
@@ -226,6 +254,7 @@ def test_a_repeated_refusal_is_only_counted(stack):
     wait_for(lambda: stack.sql("SELECT seen FROM rejections") == [(3,)])
 
 
+@pytest.mark.slow
 def test_unsigned_floods_are_capped_and_push_out_nothing_signed(stack, monkeypatch):
     stack.post(event(at="2020-01-01T00:00:00Z"))
     with monkeypatch.context() as patch:

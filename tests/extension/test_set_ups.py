@@ -23,6 +23,7 @@ from tests.support.tables import events
 from webhook_receiver import queue
 from webhook_receiver.lib import http as client
 from webhook_receiver.lib import times
+from webhook_receiver.store.dispatch import MAX_EVENTS
 
 on_postgresql = pytest.mark.parametrize("stack", ["postgresql"], indirect=True)
 
@@ -105,7 +106,7 @@ def test_events_that_could_run_and_do_not_are_a_failure_whatever_the_cause(lite)
 def test_a_backlog_that_moves_or_waits_for_its_api_is_healthy(lite):
     lite.configure(ACME_API_RATE=1)
     lite.post([event(thing=str(number)) for number in range(5)])
-    lite.post([event(do="take a while") for _ in range(30)], name="other")
+    lite.post([event(do="take a while") for _ in range(4 * MAX_EVENTS)], name="other")  # more than is claimed
     lite.sql(sa.update(events).values(due_at=times.now() - timedelta(seconds=400)))
     lite.start_worker()
     wait_for(lambda: lite.count("events", "step = 'throttled'") == 4)

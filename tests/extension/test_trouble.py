@@ -27,6 +27,7 @@ def failures(stack):
     return " ".join(line for line in stack.cli("check").stdout.splitlines() if line.startswith("FAIL"))
 
 
+@pytest.mark.slow
 def test_strict_health_follows_the_worker(lite):
     assert health(lite) == [200, 503]
     worker = lite.start_worker()

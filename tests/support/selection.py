@@ -5,8 +5,13 @@ Each entry is a path under tests/: a file, or a file and a test's name, with or 
 
 # Tests of volume, long waits, and further runs of `receiver up` and of the browser.
 SLOW = {
+    "app/test_linked2.py::test_plain_bodies_on_one_topic_are_handled_in_the_order_received",
+    "extension/test_budget.py::test_an_event_that_needs_no_call_waits_only_behind_its_own_subject",
+    "extension/test_budget.py::test_what_nobody_needs_never_delays_or_fails_an_event",
     "extension/test_dashboard.py::test_metrics_add_up_across_processes",
     "extension/test_erasure.py::test_an_erasure_of_more_resources_than_one_statement_can_name",
+    "extension/test_handling.py::test_any_order_and_repetition_ends_in_the_same_state",
+    "extension/test_queues.py::test_a_busy_source_gives_way_to_another",
     "extension/test_queues.py::test_an_idle_worker_sends_redis_few_commands",
     "extension/test_queues.py::test_each_source_has_a_capped_queue_of_event_ids_and_rq_info_shows_it",
     "extension/test_queues.py::test_fifty_busy_sources_take_few_threads_and_few_keys",
@@ -16,10 +21,13 @@ SLOW = {
     "extension/test_rules.py::test_a_job_whose_replies_are_many_small_objects_does_not_fill_memory",
     "extension/test_rules.py::test_six_processes_fit_a_small_dynos_threads",
     "extension/test_worker_faults.py::test_a_poison_event_fails_alone[sqlite-hang, deaf to signals-died]",
+    "extension/test_worker_faults.py::test_two_workers_share_a_backlog_with_no_repeat",
     "system/test_browser.py::test_diagnose_a_refusal_and_recover_it",
     "system/test_browser.py::test_the_demo_teaches_and_sends_the_type_that_is_chosen",
     "system/test_browser.py::test_the_live_refresh_keeps_scroll_positions_and_focus",
+    "system/test_browser.py::test_what_is_typed_to_find_a_source_outlives_the_live_refresh",
     "system/test_forking.py",
+    "system/test_layout.py::test_every_released_name_can_be_imported[True]",
     "system/test_running.py::test_a_wheel_installed_elsewhere_runs",
     "system/test_running.py::test_ctrl_c_during_the_tests_leaves_nothing_running",
     "system/test_running.py::test_reload_picks_up_a_changed_handler_and_outlives_a_slip",
@@ -33,7 +41,6 @@ SLOW = {
 # SQL, the locks or the types differ. A test that runs only on PostgreSQL needs no entry.
 ON_BOTH_DATABASES = {
     "extension/test_bulk.py",
-    "extension/test_erasure.py::test_containing_finds_text_wherever_and_however_it_is_spelt",
     "extension/test_erasure.py::test_erase_shows_asks_and_takes_all_that_is_theirs_and_nothing_else",
     "extension/test_fetching.py::test_an_older_copy_never_replaces_a_newer",
     "extension/test_fetching.py::test_of_two_racing_fetches_the_one_that_began_last_stays",
