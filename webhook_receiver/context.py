@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
@@ -16,6 +17,9 @@ from webhook_receiver.config import Settings
 KEY = "webhook_receiver"
 P = ParamSpec("P")
 T = TypeVar("T")
+
+attempt_connection: ContextVar[sa.Connection | None] = ContextVar("attempt_connection", default=None)
+"""The connection that is lent to db.session, while this thread runs an event's handlers."""
 
 
 @dataclass(repr=False)

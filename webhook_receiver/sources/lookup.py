@@ -11,11 +11,10 @@ from dataclasses import replace
 from flask import has_request_context, request
 
 from webhook_receiver.config import Source
-from webhook_receiver.context import current, once_per_app, settings
+from webhook_receiver.context import attempt_connection, current, once_per_app, settings
 from webhook_receiver.provider import provider_of, providers
 from webhook_receiver.sources import entries
 from webhook_receiver.sources.loader import FRESH_SECONDS, Loader, registered
-from webhook_receiver.store.database import attempt_connection
 
 PATIENCE = 2  # Seconds to wait for a loader, before its last good answer is used. The least patient senders wait 5.
 _MISSED = "webhook_receiver.missed_source"  # a key in a request's environ

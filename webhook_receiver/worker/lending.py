@@ -9,8 +9,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.orm import Session
 
-from webhook_receiver.context import current
-from webhook_receiver.store.database import attempt_connection
+from webhook_receiver.context import attempt_connection, current
 
 NOT_YOURS = (
     "A handler may not commit, roll back or close the connection under db.session: its writes commit with the "
