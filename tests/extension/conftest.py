@@ -1,7 +1,16 @@
+"""Fixtures for the extension's tests."""
+
 import pytest
 
 from tests.conftest import DATABASES, make_stack
 from tests.support.stack import Stack
+from webhook_receiver import handlers
+
+
+@pytest.fixture(autouse=True)
+def _no_handlers(monkeypatch):
+    """Start each test with none in this process. Collecting the app's tests registers the sample app's."""
+    monkeypatch.setattr(handlers, "_registered", [])
 
 
 @pytest.fixture

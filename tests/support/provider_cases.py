@@ -4,6 +4,7 @@ import json
 import re
 from datetime import timedelta
 
+import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
@@ -231,6 +232,7 @@ def places_in(value):
         yield from places_in(member)
 
 
+@pytest.mark.slow
 @every
 def test_any_signed_bytes_get_a_documented_answer_and_any_shape_can_be_handled(live, name):
     @settings(max_examples=40)
@@ -252,6 +254,7 @@ def test_any_signed_bytes_get_a_documented_answer_and_any_shape_can_be_handled(l
 
     check()
     live.settle()
+    assert live.events()
     # The sandbox may not know a made-up id. Nothing else may go wrong.
     assert [e["error"] for e in live.events() if e["error"] and "answered 404" not in e["error"]] == []
 

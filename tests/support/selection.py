@@ -26,6 +26,7 @@ SLOW = {
     "system/test_browser.py::test_the_demo_teaches_and_sends_the_type_that_is_chosen",
     "system/test_browser.py::test_the_live_refresh_keeps_scroll_positions_and_focus",
     "system/test_browser.py::test_what_is_typed_to_find_a_source_outlives_the_live_refresh",
+    "system/test_developing.py",
     "system/test_forking.py",
     "system/test_layout.py::test_every_released_name_can_be_imported[True]",
     "system/test_running.py::test_a_wheel_installed_elsewhere_runs",
