@@ -54,8 +54,8 @@ def test_a_request_waits_for_a_silent_redis_once_and_briefly(lite):
     assert options["socket_timeout"] + options["socket_connect_timeout"] < 1 and options["retry"].get_retries() == 0
     lite.valkey.signal_all(signal.SIGSTOP)
     assert lite.post(event()).status_code == 200
-    shared.failed_at += 60  # so that the moment lasts, however slow this machine is
-    with lite.app.app_context(), pytest.raises(RedisError, match="a moment ago"):
+    shared.rest_until += 60  # so that the moment lasts, however slow this machine is
+    with lite.app.app_context(), pytest.raises(RedisError, match="not being tried"):
         redis.redis()
 
 

@@ -118,7 +118,10 @@ class Stack:
     def empty(self):
         """The worker is left to finish first, or what it is doing would show in the next test."""
         self.settle()
-        wait_for(lambda: not self.valkey.client.keys("rq:job:*"))
+        with suppress(TimeoutError):
+            wait_for(lambda: not self.valkey.client.keys("rq:job:*"))
+        left = self.rq_jobs()
+        assert not left, f"RQ jobs were left in Redis: {left}"
         for table in ("events", "resources", "rejections", "counts", "effects"):
             self.sql(f"DELETE FROM {table}")
         for key in self.valkey.client.keys("receiver:pause:*"):
@@ -129,6 +132,11 @@ class Stack:
         self.api.scripts.clear()
         self.api.answers.clear()
         self.api.state.faults.clear()
+
+    def rq_jobs(self):
+        """Return the status and the queue of each RQ job that Redis holds, by its key."""
+        client = self.valkey.client
+        return {key: client.hmget(key, "status", "origin") for key in client.keys("rq:job:*")}
 
     def _disconnect(self):
         if self.app:
