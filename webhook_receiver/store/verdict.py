@@ -16,6 +16,8 @@ SAFE_HEADERS = ("content-type", "content-length", "content-encoding", "user-agen
 
 @dataclass
 class Verdict:
+    """One request, sorted into the events to store and the refusals."""
+
     provider: Provider
     delivery: Delivery | None  # None for an unknown source
     verified: str = ""  # how we know that the provider sent it; empty if we do not
@@ -25,12 +27,15 @@ class Verdict:
 
     @property
     def source(self) -> Source | None:
+        """The source that the request came to, if there is one."""
         return self.delivery.source if self.delivery else None
 
     @property
     def refusal(self) -> Refusal | None:
-        """The answer is a refusal if no event got through, or if the fault was ours."""
-        return self._bug() or (self.refusals[0] if self.refusals and not self.events else None)
+        """The refusal to answer with. There is one if no event got through, or if the fault was ours."""
+        if self.refusals and not self.events:
+            return self._bug() or self.refusals[0]
+        return self._bug()
 
     def put_in_order(self) -> None:
         """Sort the events that share a subject and a counter, among the places that they have. The others stay."""
@@ -47,10 +52,16 @@ class Verdict:
                 self.events[place] = event_and_body
 
     def outcome(self, ids: list[int]) -> str:
-        return self.refusal.reason if self.refusal else "duplicate" if self.events and not ids else "accepted"
+        """Name what became of the request, for the log and the totals. `ids` are those of its new events."""
+        if self.refusal:
+            return self.refusal.reason
+        if self.events and not ids:
+            return "duplicate"
+        return "accepted"
 
     def note_bug(self, error: Exception) -> None:
-        if not self._bug():  # once for a batch
+        """Refuse an event because its provider's code raised. Only a batch's first such error is logged."""
+        if not self._bug():
             logs.traceback("bug", error, settings().redact, source=self.source)
         self.refusals.append(Refusal("error", f"The receiver's own code raised {type(error).__name__} on reading it."))
 
@@ -59,23 +70,33 @@ class Verdict:
 
 
 def safe_headers(provider: Provider, delivery: Delivery) -> dict[str, str]:
-    """The headers that may be shown. A signature is never among them."""
-    names = (*SAFE_HEADERS, *provider.header_names(delivery.source)[1:])
-    return {name.lower(): clip(value, 1000) for name in names if (value := delivery.header(name))}
+    """Return the headers that may be stored and shown. A signature is never among them."""
+    _, *providers_own = provider.header_names(delivery.source)
+    sent = {name.lower(): delivery.header(name) for name in (*SAFE_HEADERS, *providers_own)}
+    return {name: clip(value, 1000) for name, value in sent.items() if value}
 
 
 def evidence(provider: Provider, delivery: Delivery) -> dict[str, object]:
-    """For an event's or a refusal's page: what was signed, with the body left out, and the settings of the day."""
-    if not delivery.body:  # backfilled
+    """Describe the checks of a delivery, for its page: the settings at the time, and what was signed.
+
+    "signed" holds the text before the body, the body's size, and the text after it.
+    """
+    if not delivery.body:  # A backfilled event came in no request.
         return {}
     found: dict[str, object] = {"max_age": delivery.source.max_age, "secret_hint": secret_hint(delivery.source)}
-    with suppress(Exception):  # a provider with a `verify` of its own need not say
-        before, body, after = provider.signed_parts(delivery)[0].partition(delivery.body)
-        parts = [clip(settings().redact(as_text(part[:2000])), 500) if part else "" for part in (before, after)]
-        found["signed"] = [parts[0], len(body), parts[1]]
+    with suppress(Exception):  # A provider with a `verify` of its own need not say what it signs.
+        message, _ = provider.signed_parts(delivery)
+        before, body, after = message.partition(delivery.body)
+        found["signed"] = [_shown(before), len(body), _shown(after)]
     return found
 
 
 def secret_hint(source: Source) -> str:
-    """Twelve bits: enough to notice that the secret has changed, and too few to find it by."""
+    """Return twelve bits of the secret's hash: enough to notice that it has changed, and too few to find it by."""
     return digest(*source.secrets[:1])[:3]
+
+
+def _shown(part: bytes) -> str:
+    if not part:
+        return ""
+    return clip(settings().redact(as_text(part[:2000])), 500)
