@@ -24,7 +24,7 @@ from webhook_receiver import sandbox
 from webhook_receiver.lib import http, times
 
 SETTINGS = {
-    "HANDLERS": "benchmarks.handlers",
+    "HANDLERS": "benchmarks.drill_handlers",
     "LEASE_SECONDS": 5,
     "SWEEP_SECONDS": 2,
     "RETRY_SCHEDULE": ",".join(["0.5"] * 30),
@@ -38,6 +38,7 @@ def main():
     parser.add_argument("--events", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--no-sweep", action="store_true", help="switch the sweep off, to see the drill fail")
+    parser.add_argument("--plain-queue", action="store_true", help="use queue() for the jobs, to see the drill fail")
     options = parser.parse_args()
     with ExitStack() as cleanup:
         postgres = Postgres().start()
@@ -49,6 +50,8 @@ def main():
         )
         cleanup.callback(stack.close)
         stack.env["DRILL_WITHOUT_SWEEP"] = "1" if options.no_sweep else ""
+        stack.env["DRILL_WITH_PLAIN_QUEUE"] = "1" if options.plain_queue else ""
+        stack.sql("CREATE TABLE jobs_run (token TEXT)")
         start_failing_api(stack, api)
         victims = {"web": stack.start_web(), "worker 1": stack.start_worker(), "worker 2": stack.start_worker()}
         return run(stack, {**victims, "Redis": stack.valkey, "PostgreSQL": postgres}, options)
@@ -103,24 +106,33 @@ def run(stack, victims, options):
     last_change, waiting = time.monotonic(), None
     while waiting != 0 and time.monotonic() - last_change < 30:  # now it is left alone to finish
         time.sleep(1)
-        if waiting != (waiting := count(stack, "events", "state = 'pending'")):
+        before, waiting = (
+            waiting,
+            count(stack, "events", "state = 'pending'") + stack.valkey.client.llen("rq:queue:default"),
+        )
+        if waiting != before:
             last_change = time.monotonic()
 
     acknowledged = {body["drill"] for (_, body), send in zip(deliveries, sends, strict=True) if send.result()[0]}
     rows = [seen.split() for (seen,) in stack.sql("SELECT seen FROM effects")]
     effects = Counter(int(number) for number, _, _ in rows)
+    committed = {token for _, _, token in rows}
+    jobs_run = Counter(token for (token,) in stack.sql("SELECT token FROM jobs_run"))
     result = {
         "acknowledged": len(acknowledged),
         "lost": len(acknowledged - set(effects)),
         "repeated": sum(times > 1 for times in effects.values()),
         "handled without resources": sum(resources == "0" for _, resources, _ in rows),
+        "jobs lost": len(committed - set(jobs_run)),
+        "jobs of attempts that were rolled back": len(set(jobs_run) - committed),
     }
     calls = dict(stack.sql("SELECT label, sum(value) FROM counts WHERE name = 'api_calls' GROUP BY label"))
     print(f"killed: {', '.join(f'{name} {kills[name]} times' for name in victims)}")
     print(f"requests: {sum(send.result()[1] for send in sends)}, in {time.monotonic() - started:.0f} s")
     print(f"API calls: {sum(calls.values())}, of which {sum(calls.values()) - calls.get('200', 0)} failed")
+    print(f"jobs that ran more than once, as they may: {sum(times > 1 for times in jobs_run.values())}")
     print(", ".join(f"{name} {number}" for name, number in result.items()))
-    return int(list(result.values()) != [options.events, 0, 0, 0])
+    return int(list(result.values()) != [options.events, 0, 0, 0, 0, 0])
 
 
 def deliver(stack, provider, body, deadline):

@@ -18,6 +18,13 @@ def note(what, event):
     with open("notes", "a") as out:
         out.write(json.dumps(line) + "\\n")
 
+def job(token):
+    with open("jobs", "a") as out:
+        out.write(token + "\\n")
+    if token.endswith("0") and not (failed := folder() / token).exists():
+        failed.touch()
+        raise ValueError("the job broke")
+
 @on("acme", "plain", needs=())
 @on("acme", "update")
 def handle(event):
@@ -27,7 +34,9 @@ def handle(event):
         if event.payload["do"] == "pause" and not (paused := folder() / f"paused-{event.id}").exists():
             paused.touch()
             raise Paused(1, "Elsewhere answered 429")
-        record(event)
+        token = uuid.uuid4().hex
+        record(event, token)
+        (queue() if os.environ.get("WITH_PLAIN_QUEUE") else event).enqueue(job, token)
         if event.payload["do"] == "raise" and event.attempt == 1:
             raise ValueError("the handler broke")
     finally:
@@ -37,6 +46,16 @@ def handle(event):
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_the_promises_hold(stack, seed):
+    assert stir(stack, seed) == {"lost": 0, "rolled back": 0}
+
+
+def test_with_a_plain_queue_jobs_run_for_attempts_that_were_rolled_back(lite):
+    lite.env["WITH_PLAIN_QUEUE"] = "1"
+    assert stir(lite, seed=1)["rolled back"] > 0
+
+
+def stir(stack, seed):
+    """Make the trouble, and check the promises about events. Return how many jobs broke theirs."""
     dice, api_dice, versions = random.Random(seed), random.Random(-seed), Counter()
 
     def reply(id):
@@ -54,7 +73,9 @@ def test_the_promises_hold(stack, seed):
             assert stack.post(batch + sent[-1:]).json["accepted"] == len(batch)
             sent += batch
         elif roll < 0.95:
-            running = [key for (key,) in stack.sql("SELECT key FROM events WHERE claim IS NOT NULL")]
+            running = [
+                key for (key,) in stack.sql("SELECT key FROM events WHERE claim IS NOT NULL AND provider = 'acme'")
+            ]
             key, action = dice.choice(running or [dice.choice(sent)["id"]]), dice.choice(["replay", "discard"])
             stack.cli("events", action, "--find", key, "--yes")
             replayed.update([key]) if action == "replay" else discarded.add(key)
@@ -65,7 +86,10 @@ def test_the_promises_hold(stack, seed):
     stack.settle(60)
 
     effects = stack.effects()
-    times_run, stored = Counter(seen["key"] for seen in effects), {each["key"]: each for each in stack.events()}
+    times_run, stored = (
+        Counter(seen["key"] for seen in effects),
+        {each["key"]: each for each in stack.events(provider="acme")},
+    )
     assert set(stored) == {each["id"] for each in sent} - discarded
     for key, each in stored.items():  # once, and once more for a replay of one that was done
         assert each["state"] == "done"
@@ -91,9 +115,12 @@ def test_the_promises_hold(stack, seed):
     assert all(seen["resources"]["thing"]["version"] >= seen["payload"]["version"] for seen in fetched)  # no stale copy
 
     with stack.app.app_context():
-        totals = {key.label: number for key, number in counts.read("events").items() if number}
-    assert totals == dict(stack.sql("SELECT state, count(*) FROM events GROUP BY state"))
+        totals = {(key.provider, key.label, number) for key, number in counts.read("events").items() if number}
+    assert totals == set(map(tuple, stack.sql("SELECT provider, state, count(*) FROM events GROUP BY provider, state")))
     wait_for(lambda: not stack.count("events", "claim IS NOT NULL OR due_at IS NOT NULL OR step IS NOT NULL"))
+
+    committed, jobs_run = {seen["note"] for seen in effects}, set((stack.folder / "jobs").read_text().split())
+    return {"lost": len(committed - jobs_run), "rolled back": len(jobs_run - committed)}
 
 
 def new_event(dice, versions):
