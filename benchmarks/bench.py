@@ -15,14 +15,14 @@ from benchmarks.contenders import CeleryThreads, OtherRelease, Product, Textbook
 from tests.support.servers import Postgres, Server, free_port
 from tests.support.tls import make_certificate
 
-PARTS = ("drain", "peers", "memory", "campaign", "history", "backlog")
+PARTS = ("drain", "peers", "memory", "campaign", "history", "sources", "backlog")
 
 
 def main():
     """Run the chosen parts on each database, and print the medians."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--parts", nargs="+", choices=PARTS, default=PARTS[:5], help="backlog is long, and not a default"
+        "--parts", nargs="+", choices=PARTS, default=PARTS[:-1], help="backlog is long, and not a default"
     )
     parser.add_argument("--databases", nargs="+", choices=["SQLite", "PostgreSQL"], default=["SQLite", "PostgreSQL"])
     parser.add_argument("--rounds", type=int, default=3)
@@ -85,6 +85,8 @@ def run(part, database, rounds):
             yield from measures.memory(product)
         elif part == "campaign":
             yield from measures.campaign(product)
+        elif part == "sources":
+            yield from measures.many_sources(product)
         elif part == "backlog":
             yield from measures.large_backlog(product)
         else:

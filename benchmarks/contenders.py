@@ -74,12 +74,12 @@ class Product:
         """Count the events that have been handled."""
         return self.stack.count(self.table, "state = 'done'")
 
-    def post(self, payload):
+    def post(self, payload, source=""):
         """Send one request, and return the seconds until its answer."""
         signature, body = sign(payload)
         headers = {"Content-Type": "application/json", "X-Comapi-Signature": signature}
         started = time.perf_counter()
-        assert http.request("POST", self.stack.url + self.path, headers, body).status == 200
+        assert http.request("POST", self.stack.url + self.path + (source and f"/{source}"), headers, body).status == 200
         return time.perf_counter() - started
 
     def load(self, seconds, most=20_000):

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 
 from benchmarks import api, history
-from benchmarks.contenders import make_events
+from benchmarks.contenders import SECRET, make_events
 from tests.support.servers import wait_for
 from tests.support.stack import PASSWORD
 from webhook_receiver.lib import http
@@ -45,7 +45,7 @@ def batches(product, textbook):
 
 def draining(contenders, subject=None):
     for contender in contenders:
-        size = 150 if contender.name == "textbook" else 2500 if subject else 5000
+        size = 150 if contender.name == "textbook" else 5000
         contender.clear()
         for start in range(0, size, 500):
             contender.post(list(make_events(min(500, size - start), subject)))
@@ -118,6 +118,37 @@ def campaign(product, size=20_000):
         time.sleep(70)
         yield f"campaign of {size:,}, seconds", f"{name}, projected", size / (product.done() / 2) * 60
         worker.kill()
+
+
+def many_sources(product):
+    """With 20 loaded sources and with 2,000: an idle worker, the overview, and 2,000 events spread over them all."""
+    stack = product.stack
+    stack.sql("CREATE TABLE customer (name TEXT PRIMARY KEY, secret TEXT)")
+    stack.env["HANDLERS"] = "benchmarks.handlers,benchmarks.customers"
+    product.web.kill()
+    product.web = product.start_web()
+    for count in (20, 2000):
+        label = f"{count:,} sources"
+        product.clear()
+        for number in range(stack.count("customer"), count):
+            stack.sql("INSERT INTO customer VALUES (:name, :secret)", name=f"c{number}", secret=SECRET)
+        time.sleep(2)
+        for number, event in enumerate(make_events(2000)):
+            product.post(event, f"c{number % count}")
+        yield "seconds for 2,000 events, with the worker's start", label, _drain(product, 2000)
+        yield "overview ms", label, median(_timed(_get, product, "/dashboard/") for _ in range(5))
+
+        worker = product.start_worker()
+        product.post(next(make_events(1)), "c0")
+        time.sleep(3)
+        before = _cpu_seconds(worker)
+        time.sleep(30)
+        yield "idle worker, % of a core", label, (_cpu_seconds(worker) - before) / 30 * 100
+        worker.kill()
+
+
+def _cpu_seconds(server):
+    return sum(process.cpu_times().user + process.cpu_times().system for process in server.family())
 
 
 def _drain(product, size, **settings):
