@@ -54,6 +54,7 @@ PROVIDER_OR_JOBS = _ProviderName(JOBS.provider)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, one line for each item.")
 yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask first.")
 source_option = click.option("--source", "name", default="default", show_default=True, help="Which source.")
+"""A decorator that adds `--source`, and passes it to the command as `name`."""
 
 
 def parse_since(context: click.Context, parameter: click.Parameter, value: str | None) -> datetime | None:

@@ -19,6 +19,7 @@ from webhook_receiver.store import rates, redis
 from webhook_receiver.values import Json
 
 dry_run_option = click.option("--dry-run", is_flag=True, help="Print what would change, and change nothing.")
+"""A decorator that adds `--dry-run`."""
 """The --dry-run flag, which a command receives as `dry_run`."""
 
 
