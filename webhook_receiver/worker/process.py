@@ -9,7 +9,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
 from types import TracebackType
@@ -70,14 +70,16 @@ class Process:
         _beat(worker)
         if worker.should_run_maintenance_tasks:
             worker.run_maintenance_tasks()
-        names = self._queues_in_order(connection)
-        popped = _pop(connection, names)
+        listed = queues.listed(connection)
+        names = self._queues_in_order(connection, listed)
+        popped = _pop(connection, names, listed)
         if not popped:
             return
         queue, job_id = popped
         suspended = is_suspended(connection)
         if suspended or not self._occupancy.take(self._index, queue.name):
-            queue.push_job_id(job_id, at_front=True)  # The sweep lists the queue again if need be.
+            queue.push_job_id(job_id, at_front=True)
+            queues.announce(connection, queue.name)
             if suspended:
                 time.sleep(1)
             return
@@ -87,10 +89,9 @@ class Process:
             self._execute(worker, job, queue)
             fairness.note_served(connection, queue.name, time.monotonic() - started, rivals=len(names) + 1)
 
-    def _queues_in_order(self, connection: Redis) -> list[str]:
+    def _queues_in_order(self, connection: Redis, listed: dict[str, float]) -> list[str]:
         """Name the queues that this process may take from now, in the order in which to try them."""
-        listed = queues.listed(connection)
-        if not listed.keys() <= liveness.event_queue_names():  # A customer may have signed up just now.
+        if listed.keys() - liveness.event_queue_names() - {queues.queue_name()}:  # A customer may have just signed up.
             sources.refresh()
         ours = liveness.event_queue_names()
         candidates = {name: at for name, at in listed.items() if name in ours}
@@ -156,7 +157,7 @@ def _beat(worker: SimpleWorker) -> None:
     worker.heartbeat()
 
 
-def _pop(connection: Redis, names: list[str]) -> tuple[Queue, str] | None:
+def _pop(connection: Redis, names: list[str], listed: Collection[str]) -> tuple[Queue, str] | None:
     """Take an RQ job's id from the first of these queues that has one. Return None on the bell, or after a while."""
     keys = [Queue.redis_queue_namespace_prefix + name for name in names]
     with _until_asked_to_stop():
@@ -164,7 +165,7 @@ def _pop(connection: Redis, names: list[str]) -> tuple[Queue, str] | None:
     is_bell = key == queues.BELL.encode()
     tried = names if is_bell else names[: keys.index(key.decode()) + 1]  # type: ignore[union-attr]
     for name in tried:
-        if name != queues.queue_name():
+        if name in listed:
             queues.unlist_if_empty(queues.queue(name, connection))
     if is_bell:
         return None
