@@ -93,6 +93,7 @@ def chores():
 def lists():
     for which in (Filter("acme", "default", state="failed"), Filter(unhandled=True), Filter("acme", state="failed")):
         stored.page(which, 50)
+    assert ("acme", "old") in stored.last_received()
 
 
 def replay_two_batches(**fields):
@@ -123,6 +124,7 @@ def test_the_cost_is_flat(stack, statistics, case, request):
     backlog, step = CASES[case]
     postgres = request.getfixturevalue("postgres") if stack.env["DATABASE_URL"] else None
     fill(stack, 3 * SMALLER, state="done", source="old", days_ago=2)
+    stack.sql("INSERT INTO counts VALUES ('events', 'acme', 'old', 'done', 0, 'all', 1)")
     stack.last_done = 3 * SMALLER
     if postgres:
         stack.sql("ALTER TABLE events SET (autovacuum_enabled = off)")

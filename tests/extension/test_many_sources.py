@@ -99,6 +99,7 @@ def test_check_tries_each_credential_of_a_few_sources(lite, probed):
 
 
 def test_a_warning_that_many_sources_share_is_cut_short(lite, monkeypatch):
+    monkeypatch.setattr("webhook_receiver.handlers._registered", [])  # other tests' handlers would add warnings
     monkeypatch.setattr(acme.provider, "api_url", "https://api.acme.test")
     add_shops(lite, 50, API_TOKEN=None)
     report, page = lite.cli("check").stdout, lite.page()

@@ -146,16 +146,21 @@ def last_received() -> dict[tuple[str, str], datetime]:
     """Return when each source's newest event was received, by provider and name, if it has any."""
     events, counted = tables().events, tables().counts
     sources = sa.select(counted.c.provider, counted.c.source).where(counted.c.name == "events").distinct().subquery()
-    newest = (
-        sa.select(events.c.received_at)
-        .where(sa.text(VISIBLE), events.c.provider == sources.c.provider, events.c.source == sources.c.source)
-        .order_by(events.c.received_at.desc())
+    # This finds the last entry of events_by_source up to each source, which is another's if that one has no event.
+    # Asked with "=", PostgreSQL may read all of events_by_time to find a source that has long been silent.
+    up_to_source = sa.tuple_(events.c.provider, events.c.source) <= sa.tuple_(sources.c.provider, sources.c.source)
+    last_id = (
+        sa.select(events.c.id)
+        .where(sa.text(VISIBLE), up_to_source)
+        .order_by(events.c.provider.desc(), events.c.source.desc(), events.c.received_at.desc(), events.c.id.desc())
         .limit(1)
+        .correlate(sources)
         .scalar_subquery()
     )
+    newest = events.alias("newest")
+    query = sa.select(*newest.c["provider", "source", "received_at"]).join_from(sources, newest, newest.c.id == last_id)
     with engine().connect() as connection:
-        rows = connection.execute(sa.select(sources.c.provider, sources.c.source, newest))
-        return {(provider, name): time for provider, name, time in rows if time}
+        return {(provider, name): time for provider, name, time in connection.execute(query)}
 
 
 def has_key(source: Source, key: str) -> bool:
