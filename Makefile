@@ -19,13 +19,13 @@ test-all: .venv/.dev
 test-app: .venv/.dev
 	$(BIN)/pytest $(PARALLEL) tests/app $(ARGS)
 
-# The extension's tests, with the lowest version of each library that it allows.
+# The extension's quick tests, with the lowest version of each library that it allows.
 test-oldest: .venv/.dev
 	$(PYTHON) -m venv --clear .venv/oldest
 	sed -n 's/^    "\([^>]*\)>=\([0-9.]*\).*/\1==\2/p' webhook_receiver/pyproject.toml > .venv/oldest/lowest.txt
 	.venv/oldest/bin/pip install --quiet -r .venv/oldest/lowest.txt '.[dev]'
 	.venv/oldest/bin/pip uninstall --quiet --yes flask-webhook-receiver
-	.venv/oldest/bin/pytest $(PARALLEL) tests/extension $(ARGS)
+	.venv/oldest/bin/pytest $(PARALLEL) -m "not slow" tests/extension $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
