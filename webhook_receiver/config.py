@@ -12,7 +12,7 @@ import sqlalchemy as sa
 from redis.connection import parse_url
 
 from webhook_receiver import handlers
-from webhook_receiver.lib.env import Env, SettingError
+from webhook_receiver.lib.env import OWN_PREFIX, Env, SettingError, with_prefixed
 from webhook_receiver.lib.text import digest
 
 RETRY_SCHEDULE = "2,10,30,120,600,1800,3600,7200,14400,28800,28800"  # about a day in all
@@ -89,7 +89,7 @@ class Settings:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Likely mistakes in the settings and the handlers. Handlers may be imported after the Receiver is set up."""
-        return *self.source_warnings, *handlers.mistakes(self.resource_types)
+        return (*self.source_warnings, *handlers.mistakes(self.resource_types))
 
     @property
     def table_prefix(self) -> str:
@@ -100,6 +100,12 @@ class Settings:
     def command(self) -> str:
         """What the operator types, for messages that say what to run."""
         return "receiver" if self.standalone else "flask receiver"
+
+    def name_of(self, setting: str) -> str:
+        """Return the name that a message should give one of the receiver's own settings, such as REDIS_URL."""
+        if self.standalone and OWN_PREFIX + setting not in self.environ:
+            return setting
+        return OWN_PREFIX + setting
 
     @cached_property
     def sources_and_jobs(self) -> Mapping[tuple[str, str], Source]:
@@ -129,17 +135,40 @@ def _spellings(secrets: Iterable[str]) -> set[str]:
     return {spelling for secret in secrets if secret for spelling in (secret, quote(secret, safe=""))}
 
 
+class _OwnSettings(Env):
+    """Reads the receiver's own settings, where RECEIVER_<NAME> wins over the bare name."""
+
+    def __init__(self, values: Mapping[str, str], standalone: bool) -> None:
+        super().__init__(with_prefixed(values))
+        self._standalone = standalone
+
+    def error(self, name: str, problem: str) -> SettingError:
+        """Return an error that names the setting as it was given."""
+        if self.has(OWN_PREFIX + name):
+            return SettingError(OWN_PREFIX + name, problem)
+        if self._standalone:
+            return SettingError(name, problem)
+        if not self.has(name):  # Its default is at fault.
+            return SettingError(OWN_PREFIX + name, problem)
+        return SettingError(name, f"{problem}. If it is your app's own setting, leave it, and set {OWN_PREFIX}{name}")
+
+
 def from_flask(config: Mapping[str, Any]) -> dict[str, str]:
-    """The values of app.config that could be settings, as the environment would spell them."""
-    texts = {name: str(value) for name, value in config.items() if isinstance(value, str | int | float | Path)}
-    texts |= {name: ",".join(map(str, value)) for name, value in config.items() if isinstance(value, list | tuple)}
-    if isinstance(key := config.get("SECRET_KEY"), bytes):
-        texts["SECRET_KEY"] = key.hex()
+    """Return the values of app.config that could be settings, as the environment would spell them."""
+    texts = {}
+    for name, value in config.items():
+        if isinstance(value, str | int | float | Path):
+            texts[name] = str(value)
+        elif isinstance(value, list | tuple):
+            texts[name] = ",".join(map(str, value))
+        elif isinstance(value, bytes) and name in ("SECRET_KEY", f"{OWN_PREFIX}SECRET_KEY"):
+            texts[name] = value.hex()
     return texts
 
 
 def instance_path(environ: Mapping[str, str]) -> Path:
-    return Path(Env(environ).text("INSTANCE_PATH", "instance")).expanduser().resolve()
+    """Return the folder for local state, as an absolute path."""
+    return _instance_path(_OwnSettings(environ, standalone=True))
 
 
 def load_settings(
@@ -150,47 +179,69 @@ def load_settings(
     resource_types: Mapping[str, Collection[str]],
     standalone: bool,
 ) -> Settings:
-    env = Env(environ)
-    instance = instance_path(environ)
-    retention_days = env.number("RETENTION_DAYS", 30, least=0.000001)
-    if retention_days > 36500:
-        raise SettingError("RETENTION_DAYS", "must be 36500 at most")
-    for source in sources:
-        if source.max_age >= retention_days * 86400:
-            raise SettingError("RETENTION_DAYS", f"must outlast {source.prefix}MAX_AGE, or a replay could pass")
-    socket = None if env.text("REDIS_URL") else _socket_path(instance)
+    """Read and check the receiver's own settings. Raise SettingError for the first that is wrong."""
+    env = _OwnSettings(environ, standalone)
+    instance = _instance_path(env)
+    if env.text("REDIS_URL"):
+        redis_socket = None
+        redis_url = _redis_url(env)
+    else:
+        redis_socket = _socket_path(instance)
+        redis_url = f"unix://{quote(str(redis_socket))}"
     return Settings(
         standalone=standalone,
         demo=standalone and env.flag("RECEIVER_DEMO"),
         instance_path=instance,
         database_url=database_url,
-        redis_url=f"unix://{quote(str(socket))}" if socket else _redis_url(env),
-        redis_socket=socket,
+        redis_url=redis_url,
+        redis_socket=redis_socket,
         redis_tls_verify=env.flag("REDIS_TLS_VERIFY", True),
         admin_password=env.text("ADMIN_PASSWORD"),
-        secret_key=env.text("SECRET_KEY") if standalone else environ.get("SECRET_KEY", ""),  # a host's may be any text
+        secret_key=_secret_key(env, standalone),
         retry_schedule=env.numbers("RETRY_SCHEDULE", RETRY_SCHEDULE),
         sweep_seconds=env.number("SWEEP_SECONDS", 15, least=0.05),
         lease_seconds=env.number("LEASE_SECONDS", 60, least=0.5),
         handler_timeout=env.number("HANDLER_TIMEOUT", 120, least=0.1),
-        retention_days=retention_days,
-        sources={(source.provider, source.name): source for source in sources},
+        retention_days=_retention_days(env, sources),
+        sources={source.key: source for source in sources},
         source_warnings=tuple(warnings),
-        environ=environ,
+        environ=env.values,
         resource_types=resource_types,
     )
 
 
+def _instance_path(env: Env) -> Path:
+    return Path(env.text("INSTANCE_PATH", "instance")).expanduser().resolve()
+
+
+def _secret_key(env: Env, standalone: bool) -> str:
+    if standalone:
+        return env.text("SECRET_KEY")
+    return env.values.get("SECRET_KEY", "")  # A host's key is not checked, since Flask lets it be any text.
+
+
+def _retention_days(env: Env, sources: list[Source]) -> float:
+    days = env.number("RETENTION_DAYS", 30, least=0.000001)
+    if days > 36500:
+        raise env.error("RETENTION_DAYS", "must be 36500 at most")
+    for source in sources:
+        if source.max_age >= days * 86400:
+            raise env.error("RETENTION_DAYS", f"must outlast {source.prefix}MAX_AGE, or a replay could pass")
+    return days
+
+
 def _redis_url(env: Env) -> str:
+    url = env.text("REDIS_URL")
     try:
-        parse_url(url := env.text("REDIS_URL"))
+        parse_url(url)
     except ValueError:
-        raise SettingError("REDIS_URL", "must be a redis://, rediss:// or unix:// URL") from None
+        raise env.error("REDIS_URL", "must be a redis://, rediss:// or unix:// URL") from None
     return url
 
 
 def _socket_path(instance: Path) -> Path:
+    """Return where the embedded Redis listens: in the instance folder, unless that path is too long for a socket."""
     path = instance / "valkey" / "socket"
-    if len(os.fsencode(path)) < 100:  # the most that a socket's path may be
+    if len(os.fsencode(path)) < 100:
         return path
     return Path("/tmp") / f"receiver-{os.getuid()}-{digest(str(instance))[:16]}" / "socket"

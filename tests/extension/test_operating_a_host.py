@@ -11,6 +11,7 @@ from tests.support.providers import acme
 from tests.support.stack import PASSWORD, Stack
 from webhook_receiver import Receiver
 from webhook_receiver.dashboard import refusals
+from webhook_receiver.store import capacity, database
 
 READERS = {
     "nothing": lambda: None,
@@ -81,10 +82,27 @@ def test_check_names_a_missing_column_and_does_not_suggest_create_all(stack):
     assert "create_all" not in report + error
 
 
-def test_check_fails_for_a_missing_table_and_notes_a_missing_index(stack):
+def test_check_fails_for_a_missing_table_or_unique_index_and_notes_another_index(stack):
     assert "lacks" not in stack.cli("receiver", "check").stdout
     stack.sql("DROP INDEX receiver_events_by_time")
     report = stack.cli("receiver", "check").stdout
     assert re.search("note .*receiver_events_by_time", report) and "events can be stored" in report
+    stack.sql("DROP INDEX receiver_events_once")
+    assert re.search("FAIL .*receiver_events_once, .*flask db migrate", stack.cli("receiver", "check").stdout)
     stack.sql("DROP TABLE receiver_resources")
     assert re.search("FAIL .*receiver_resources.*create_all", stack.cli("receiver", "check").stdout)
+
+
+def test_a_worker_does_not_warn_of_each_of_many_sources(lite):
+    lite.configure(**{f"ACME__SHOP{number}__API_TOKEN": "a token" for number in range(100)})
+    with lite.app.app_context():
+        warnings = capacity.start_up_warnings()
+    assert len(warnings) == 21
+    assert warnings[-1] == "And 80 more. `flask receiver check --all-sources` lists them."
+    assert lite.cli("receiver", "check", "--all-sources").stdout.count("has no effect until") == 100
+
+
+def test_the_receivers_own_commits_are_fully_synced_on_macos_too(lite):
+    with lite.app.app_context(), database.inbox_engine().connect() as connection:
+        for pragma in ("fullfsync", "checkpoint_fullfsync"):
+            assert connection.exec_driver_sql(f"PRAGMA {pragma}").scalar() == 1

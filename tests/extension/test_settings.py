@@ -63,6 +63,12 @@ def test_defaults_and_what_is_tidied(load):
     assert PRIVATE not in repr(settings) + repr(settings.sources)
 
 
+def test_a_prefixed_name_wins_and_is_named_as_it_was_given(load):
+    assert load(RETENTION_DAYS="0", RECEIVER_RETENTION_DAYS="9").retention_days == 9
+    with pytest.raises(SettingError, match="Error: RECEIVER_LEASE_SECONDS takes"):
+        load(LEASE_SECONDS="5", RECEIVER_LEASE_SECONDS="soon")
+
+
 def test_strays_are_reported(load):
     warnings = " ".join(load(ACME_SECRETT="x", ACME__EU__API_TOKEN="x").warnings)
     assert "ACME_SECRETT is not a setting" in warnings and "until ACME__EU__SECRET is set" in warnings

@@ -22,8 +22,8 @@ from webhook_receiver.cli.common import (
     upgrade_advice,
     with_app,
 )
-from webhook_receiver.config import JOBS, Source
-from webhook_receiver.context import settings
+from webhook_receiver.config import JOBS, Source, from_flask
+from webhook_receiver.context import current, settings
 from webhook_receiver.fetching.api import Api, ApiError
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.lib.text import plural
@@ -128,9 +128,21 @@ def _settings(scope: Scope) -> Iterator[Finding]:
     faults, warnings = problems()
     yield from scope.shorten([Finding("FAIL", fault) for fault in faults])
     yield from scope.shorten([Finding("note", warning) for warning in (*config.warnings, *warnings)])
-    has_dashboard = config.admin_password and config.secret_key
-    if not has_dashboard and not config.redis_socket:  # With the embedded Redis, `up` makes both settings itself.
-        yield Finding("note", "The dashboard is off until both ADMIN_PASSWORD and SECRET_KEY are set.")
+    if current().dashboard:
+        yield from _dashboard()
+
+
+def _dashboard() -> Iterator[Finding]:
+    config = settings()
+    if config.standalone and config.redis_socket:  # The app is run by `up`, which makes both settings itself.
+        return
+    password = config.name_of("ADMIN_PASSWORD")
+    is_bare_key = "ADMIN_PASSWORD" in from_flask(current_app.config) and password not in config.environ
+    if not (config.admin_password and config.secret_key):
+        yield Finding("note", f"The dashboard is off until both {password} and SECRET_KEY are set.")
+    elif is_bare_key and not config.standalone:
+        problem = "The dashboard's password is ADMIN_PASSWORD in app.config, which your app may use for something else"
+        yield Finding("note", f"{problem}. Set {password} to give the dashboard one of its own.")
 
 
 # The database, and what it says of the sources
@@ -173,6 +185,9 @@ def _hosts_tables() -> Iterator[Finding]:
         yield Finding("FAIL", f"The database lacks {', '.join(missing.tables + missing.columns)}. {upgrade_advice()}")
     elif missing.tables:
         yield Finding("FAIL", f"The database lacks {', '.join(missing.tables)}. {upgrade_advice(only_tables=True)}")
+    elif missing.unique_indexes:
+        problem = f"The database lacks {', '.join(missing.unique_indexes)}, without which duplicates cannot be told"
+        yield Finding("FAIL", f"{problem}. {upgrade_advice()}")
     elif missing.indexes:
         yield Finding("note", f"The database lacks these indexes: {', '.join(missing.indexes)}. {upgrade_advice()}")
 
@@ -186,9 +201,8 @@ def _storage() -> Iterator[Finding]:
     else:
         yield Finding("ok", "The receiver's tables have all their columns, and events can be stored.")
     megabytes = upkeep.size() / 1e6
-    yield Finding(
-        "ok", f"The database holds {megabytes:,.1f} MB, with RETENTION_DAYS at {settings().retention_days:g}."
-    )
+    retention = f"{settings().name_of('RETENTION_DAYS')} at {settings().retention_days:g}"
+    yield Finding("ok", f"The database holds {megabytes:,.1f} MB, with {retention}.")
 
 
 def _sources(scope: Scope) -> Iterator[Finding]:
@@ -217,7 +231,8 @@ def _sources(scope: Scope) -> Iterator[Finding]:
 def _stalled(scope: Scope) -> list[Finding]:
     if not liveness.workers():  # `_redis` reports that, once for all sources.
         return []
-    cure = "See that the workers have this source's settings and this REDIS_URL, and that not all of them hang."
+    redis_url = settings().name_of("REDIS_URL")
+    cure = f"See that the workers have this source's settings and this {redis_url}, and that not all of them hang."
     return [
         Finding("FAIL", f"{source} has events that could run, and no worker takes them. {cure}")
         for source in scope.own_first(liveness.stalled())

@@ -118,7 +118,7 @@ def login() -> ResponseReturnValue:
         if _try_password(request.form.get("password", "")):
             return _sign_in()
         flash("That is not the password.", "warning")
-        return page("dashboard/login.html"), 401
+        return _form(), 401
 
     token = request.args.get("token")
     if token:
@@ -127,7 +127,7 @@ def login() -> ResponseReturnValue:
         if _is_signed_in():
             return redirect(url_for("dashboard.overview.show"))
         flash("That link has expired. Sign in with the password.", "warning")
-    return page("dashboard/login.html")
+    return _form()
 
 
 @bp.post("/logout")
@@ -137,10 +137,15 @@ def logout() -> ResponseReturnValue:
     return redirect(url_for(".login"))
 
 
+def _form() -> Response:
+    return page("dashboard/login.html", setting=settings().name_of("ADMIN_PASSWORD"))
+
+
 def _ask_to_sign_in() -> ResponseReturnValue:
     """Send a browser to the form, and answer 401 to a script or a scraper."""
     if request.authorization or request.blueprint == "metrics":
-        return "Sign in as admin, with ADMIN_PASSWORD.\n", 401, {"WWW-Authenticate": 'Basic realm="receiver"'}
+        advice = f"Sign in as admin, with {settings().name_of('ADMIN_PASSWORD')}.\n"
+        return advice, 401, {"WWW-Authenticate": 'Basic realm="receiver"'}
     if request.method == "GET":
         return redirect(url_for("dashboard.auth.login", next=request.script_root + request.full_path))
     return redirect(url_for("dashboard.auth.login"))
