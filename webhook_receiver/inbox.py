@@ -21,17 +21,19 @@ from webhook_receiver.store import intake
 from webhook_receiver.store.verdict import Verdict
 from webhook_receiver.values import Delivery, Refusal
 
-MAX_AHEAD = 300  # seconds
+MAX_AHEAD = 300  # Seconds by which an event's time may be ahead of our clock.
 
 
 def receive(provider: Provider, source: Source | None) -> Response:
-    """Take the request in hand. A 200 means that its events are committed."""
+    """Receive the current request for a source, and return the answer. A 200 means that its events are committed."""
     if wire.is_probe():
         return Response()
     started = time.monotonic()
     try:
         with wire.read_body() as body:
-            delivery = wire.delivery(provider, source, body or b"") if source else None
+            delivery = None
+            if source:
+                delivery = wire.delivery(provider, source, body or b"")
             # Size and encoding come first, so that their answers do not reveal which sources exist.
             refusal = wire.transport_refusal(body)
             if delivery and not refusal:
@@ -40,8 +42,8 @@ def receive(provider: Provider, source: Source | None) -> Response:
                 verdict = Verdict(provider, delivery, refusals=[refusal or wire.UNKNOWN_SOURCE])
             if not verdict.verified and not refusal and sources.is_in_doubt(provider.name, source):
                 raise intake.Unavailable("its source could not be loaded")
-            ids = intake.save(verdict)  # drops duplicates, commits, then queues a job
-    except (intake.Unavailable, OSError) as error:  # the database, or a body that did not arrive whole
+            ids = intake.save(verdict)  # This drops duplicates, commits, and then queues an RQ job.
+    except (intake.Unavailable, OSError) as error:  # The database failed, or the body did not arrive whole.
         return wire.unavailable(source, error, started)
     return wire.answer(verdict, ids, started)
 
@@ -68,7 +70,8 @@ def judge(provider: Provider, delivery: Delivery, check_age: bool = True, verifi
 def _check_age(sent_at: datetime | None, delivery: Delivery) -> None:
     if not sent_at:
         raise Refusal("unreadable", "The event's time is missing, or is not in the expected form.")
-    age, limit = (delivery.received_at - sent_at).total_seconds(), delivery.source.max_age
+    age = (delivery.received_at - sent_at).total_seconds()
+    limit = delivery.source.max_age
     if age > limit:
         raise Refusal("stale", f"The event is too old: {times.span(age)}, against a limit of {times.span(limit)}.")
     if -age > MAX_AHEAD:
@@ -77,13 +80,14 @@ def _check_age(sent_at: datetime | None, delivery: Delivery) -> None:
 
 @contextmanager
 def _noting_refusals(verdict: Verdict) -> Iterator[None]:
+    """Turn an error in the block into a refusal in the verdict."""
     try:
         yield
     except Refusal as refusal:
         verdict.refusals.append(refusal.bare())
     except Unreadable as error:
         verdict.refusals.append(Refusal("unreadable", f"The body {error}."))
-    except HTTPException:  # the provider gives an answer of its own, as to a challenge
+    except HTTPException:  # The provider gives an answer of its own, as to a challenge.
         raise
-    except Exception as error:  # a bug in the provider's module: keep the delivery until it is fixed
+    except Exception as error:  # The provider's module has a bug, so the delivery is kept until that is fixed.
         verdict.note_bug(error)
