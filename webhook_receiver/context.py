@@ -34,6 +34,8 @@ class Context:
     dashboard: str = ""  # The dashboard's URL prefix.
     job: str = "webhook_receiver.worker.job.run"  # The name under which the worker's function is queued on RQ.
     follow_ups: Queue | None = None  # While `testing.work` runs, this stands in for the queue in Redis.
+    test_engine: sa.Engine | None = None  # While `testing` works in a test's own transaction, every statement uses it.
+    turned_away: str = ""  # What the app answered to the last `testing.deliver` that it did not let through.
     made: dict[object, Any] = field(default_factory=dict)  # The results that `once_per_app` keeps.
 
 

@@ -11,6 +11,7 @@ that it enqueues. A job, and anything else that a handler does, happens at least
 """
 
 import inspect
+import itertools
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -18,6 +19,7 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
+from webhook_receiver import registry
 from webhook_receiver.jobs import Job, checked_job
 from webhook_receiver.lib.times import now
 
@@ -87,6 +89,7 @@ EVERYTHING = Needs(everything=True)
 
 
 class _Registration(NamedTuple):
+    number: int  # Registrations are numbered in the order that they were made.
     provider: re.Pattern[str]
     type: re.Pattern[str]
     needs: Needs
@@ -94,13 +97,15 @@ class _Registration(NamedTuple):
     patterns: str  # as they were written
 
 
-_registered: list[_Registration] = []
+_registered: list[_Registration] = []  # Those that belong to every app. registry.py says which do not.
+_numbers = itertools.count()
 
 
 def on(provider: str, type: str = "*", *, needs: Iterable[str] | None = None) -> Callable[[AnyHandler], AnyHandler]:
     """Run the decorated function for each event of this provider and type. In either, `*` stands for any text.
 
     `needs` names the types of resource that the function reads. By default it gets them all.
+    At the top level of a module, this is for every app. In an app factory, it is for the app that is being made.
     """
     if not (isinstance(provider, str) and isinstance(type, str)):
         raise TypeError('write @on("provider", "type"), with two strings')
@@ -109,7 +114,9 @@ def on(provider: str, type: str = "*", *, needs: Iterable[str] | None = None) ->
     def register(handler: AnyHandler) -> AnyHandler:
         if inspect.iscoroutinefunction(handler) or inspect.isgeneratorfunction(handler):
             raise TypeError(f"{name_of(handler)} must be a plain function: calling it would not run it")
-        _registered.append(_Registration(_pattern(provider), _pattern(type), needed, handler, f"{provider} {type}"))
+        patterns = f"{provider} {type}"
+        registration = _Registration(next(_numbers), _pattern(provider), _pattern(type), needed, handler, patterns)
+        registry.add(registration, _registered)
         return handler
 
     return register
@@ -131,7 +138,7 @@ def needs_of(provider: str, type: str) -> Needs:
 def mistakes(resource_types: Mapping[str, Collection[str]]) -> list[str]:
     """Return warnings of a misspelt provider or need, given each provider's types of resource where they are known."""
     found = []
-    for each in _registered:
+    for each in _in_force():
         types_by_provider = [types for provider, types in resource_types.items() if each.provider.fullmatch(provider)]
         if not types_by_provider:
             found.append(f"{name_of(each.handler)} is registered for a provider that does not exist.")
@@ -144,7 +151,7 @@ def mistakes(resource_types: Mapping[str, Collection[str]]) -> list[str]:
 
 def registrations() -> list[str]:
     """Describe each registration in words."""
-    return [f"{each.patterns} runs {name_of(each.handler)}" for each in _registered]
+    return [f"{each.patterns} runs {name_of(each.handler)}" for each in _in_force()]
 
 
 def name_of(function: Callable[..., object]) -> str:
@@ -172,14 +179,21 @@ def call_and_see_it_run(function: Callable[..., object], /, *args: Any, **kwargs
 def _as_needs(given: Iterable[str] | None) -> Needs:
     if given is None:
         return EVERYTHING
-    types = frozenset([given] if isinstance(given, str) else given)
+    if isinstance(given, str):
+        given = [given]
+    types = frozenset(given)
     if not all(isinstance(each, str) for each in types):
         raise TypeError('needs takes types of resource, as in needs=("profile",)')
     return Needs(types)
 
 
+def _in_force() -> list[_Registration]:
+    """Return the current app's registrations and those of every app, in the order that they were made."""
+    return sorted(_registered + registry.of_current_app())
+
+
 def _matching(provider: str, type: str) -> list[_Registration]:
-    return [each for each in _registered if each.provider.fullmatch(provider) and each.type.fullmatch(type)]
+    return [each for each in _in_force() if each.provider.fullmatch(provider) and each.type.fullmatch(type)]
 
 
 def _pattern(text: str) -> re.Pattern[str]:

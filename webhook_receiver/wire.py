@@ -2,12 +2,13 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
-from typing import IO
+from typing import IO, Any
 
 from flask import Response, after_this_request, jsonify, request
+from werkzeug.exceptions import RequestEntityTooLarge
+from werkzeug.wsgi import get_input_stream
 
 from webhook_receiver.config import Source
 from webhook_receiver.lib import logs, times
@@ -17,6 +18,7 @@ from webhook_receiver.store.verdict import SAFE_HEADERS, Verdict
 from webhook_receiver.values import Delivery, Refusal
 
 MAX_BODY = 10 * MIB
+LET_THROUGH = "webhook_receiver.let_through"  # A key in the environ of a webhook that the app has not turned away.
 UNKNOWN_SOURCE = Refusal("not_found", "There is no webhook endpoint at this address.")
 _MOST_DRAINED = 100  # MiB of a body that is too large. After that, its sender is cut off.
 _STATUSES = {"too_large": 413, "unsupported_encoding": 415, "not_found": 404, "error": 500}
@@ -25,6 +27,34 @@ _HELPS_A_DIAGNOSIS = re.compile(r"signature(-\w{1,3})?$|hmac|topic$")  # Headers
 
 class Incomplete(OSError):
     """The body stalled or broke off. It is not judged, since what came would fail its signature like a forgery."""
+
+
+class _Recording(io.RawIOBase):
+    """A request's stream that keeps what is read from it."""
+
+    def __init__(self, source: IO[bytes]) -> None:
+        self.source = source
+        self.recorded = io.BytesIO()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        chunk = self.source.read(len(buffer))
+        self.recorded.write(chunk)
+        if self.recorded.tell() > MAX_BODY:
+            raise RequestEntityTooLarge
+        buffer[: len(chunk)] = chunk
+        return len(chunk)
+
+
+def keep_body() -> None:
+    """Keep the body for `read_body`, even if the app parses it first, and lift the app's MAX_CONTENT_LENGTH.
+
+    This relies on `request.stream` being a cached property, through which Flask does all its reading.
+    """
+    if "stream" not in vars(request):  # If it is there, something may have read a part already.
+        request.stream = _Recording(get_input_stream(request.environ))  # type: ignore[assignment]
 
 
 def is_probe() -> bool:
@@ -38,13 +68,14 @@ def read_body() -> Iterator[bytes | None]:
 
     Flask's MAX_CONTENT_LENGTH is not used for the limit, since it cuts a chunked body short without saying so.
     """
+    read = _reader_from_the_start()
     promised = request.content_length or 0
     if promised > MAX_BODY:
         yield None
         return
-    with read_bounded(partial(_read, request.stream), MAX_BODY) as body:
+    with read_bounded(read, MAX_BODY) as body:
         if body == b"":
-            body = request.get_data()  # The view may have read the body already, and then Flask has kept it.
+            body = request.get_data()  # A view of the host's own may have read the body, and Flask kept it.
         if body is not None and len(body) < promised:
             raise Incomplete(f"only {len(body):,} of {promised:,} bytes could be read")
         if body and len(body) <= LARGE:
@@ -138,6 +169,18 @@ def _log(verdict: Verdict, outcome: str, status: int, started: float, **fields: 
         fields.update(type=event.type, key=event.key)
     source = verdict.source or f"{verdict.provider.name}/unknown"
     logs.info("delivery", source=source, outcome=outcome, status=status, **fields, ms=times.ms_since(started))
+
+
+def _reader_from_the_start() -> Callable[[int], bytes]:
+    """Stop recording the body. Return a function that reads what was recorded, and then the rest."""
+    stream: object = request.stream
+    recorded = io.BytesIO()
+    if isinstance(stream, _Recording):
+        request.stream = stream.source
+        recorded = stream.recorded
+        recorded.seek(0)
+    rest = request.stream
+    return lambda size: recorded.read(size) or _read(rest, size)
 
 
 def _read(stream: IO[bytes], size: int) -> bytes:

@@ -83,13 +83,14 @@ class Shop(Stack):
     """Its package is named `app`."""
 
     package, providers, receiver = "app", [acme], ["flask", "receiver"]
+    code = SHOP
 
     def create_app(self, environ):
         database = environ["DATABASE_URL"].replace("postgres:", "postgresql+psycopg:")
         self.env["SHOP_DATABASE"] = database or f"sqlite:///{self.folder}/shop.db"
         (self.folder / "app").mkdir(exist_ok=True)
-        (self.folder / "app/__init__.py").write_text(SHOP)
-        exec(SHOP, names := {"__name__": "shop"})
+        (self.folder / "app/__init__.py").write_text(self.code)
+        exec(self.code, names := {"__name__": "shop"})
         return names["create_app"](self.env)
 
     def make_tables(self):

@@ -7,6 +7,7 @@ from urllib.parse import urlencode
 from flask import Blueprint, Flask, Response, request
 from flask.typing import ResponseReturnValue
 
+from webhook_receiver import registry
 from webhook_receiver.config import Settings
 from webhook_receiver.context import KEY
 from webhook_receiver.dashboard import auth, events, metrics, overview, refusals, rendering
@@ -17,7 +18,7 @@ for part in (auth, overview, events, refusals):
 
 
 def mount(app: Flask, prefix: str, config: Settings) -> list[Blueprint]:
-    """Serve the dashboard under `prefix`. Return the blueprints that the host's own CSRF check must leave alone."""
+    """Serve the dashboard under `prefix`. Return the blueprints that the host's own checks must leave alone."""
     prefix = prefix.rstrip("/")
     if not prefix.startswith("/"):
         raise ValueError('`dashboard` takes a URL prefix, such as "/receiver".')
@@ -43,7 +44,8 @@ def _mount_in_host(host: Flask, prefix: str, config: Settings) -> Blueprint:
     The dashboard's cookie, template filters and error pages then never meet the host's.
     """
     pages = Flask(__name__, static_folder=None)
-    pages.extensions[KEY] = host.extensions[KEY]
+    for key in (KEY, registry.KEY):
+        pages.extensions[key] = host.extensions[key]
     pages.session_interface = auth.Sessions()
     _add_pages(pages, prefix, config, metrics_prefix=prefix)
     blueprint = Blueprint("receiver_dashboard", __name__, url_prefix=prefix)

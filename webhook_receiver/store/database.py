@@ -73,17 +73,24 @@ def engine_options(url: sa.URL) -> dict[str, Any]:
 
 def engine() -> sa.Engine:
     """Return the engine for the receiver's own statements."""
-    return _usual_engine()
+    return current().test_engine or _usual_engine()
 
 
 def inbox_engine() -> sa.Engine:
     """Return an engine of one connection for the inbox's writer, so that slow pages cannot keep a webhook waiting."""
-    return _usual_inbox_engine()
+    return current().test_engine or _usual_inbox_engine()
 
 
 def disconnect() -> None:
     """Close every idle connection, the receiver's and the app's."""
-    for each in {engine(), inbox_engine(), *current().db.engines.values()}:
+    disconnect_own()
+    for each in current().db.engines.values():
+        each.dispose()
+
+
+def disconnect_own() -> None:
+    """Close the idle connections of the engines that the receiver has made for itself."""
+    for each in {_usual_engine(), _usual_inbox_engine()} - {current().app_engine}:
         each.dispose()
 
 
@@ -117,6 +124,7 @@ def _own_engine(pool_size: int) -> sa.Engine:
     options["connect_args"] = options.get("connect_args", {}) | apps_arguments
     made = sa.create_engine(url, **options)
     prepare_connections(made, settings())
+    sa.event.listen(app_engine, "engine_disposed", lambda _: made.dispose())
     return made
 
 
@@ -133,13 +141,15 @@ def transaction() -> Iterator[sa.Connection]:
 
 def single_statement() -> AbstractContextManager[sa.Connection]:
     """Return a connection for one statement. On PostgreSQL it saves the two round trips of BEGIN and COMMIT."""
-    if on_postgresql():
+    if on_postgresql() and not current().test_engine:
         return engine().connect().execution_options(isolation_level="AUTOCOMMIT")
     return engine().begin()
 
 
 def handlers_connection() -> sa.Connection:
     """Return a connection of the app's own engine, so that a handler finds the database as the app's views do."""
+    if current().test_engine:
+        return engine().connect()
     connection = current().app_engine.connect()
     if settings().standalone:  # Its engine is prepared already.
         return connection
