@@ -108,6 +108,25 @@ def test_while_the_loader_fails_its_last_answer_stands_and_other_urls_get_503(li
     assert status(lite, "unknown") == 404
 
 
+def test_an_answer_that_comes_during_a_request_does_not_turn_its_503_into_a_404(lite, shops):
+    shops["fails"] = ValueError()
+    with lite.app.test_request_context("/webhooks/acme/new"):
+        assert find_source("acme", "new") is None
+        shops.clear()
+        shops["new"] = {"SECRET": "words"}
+        sources.refresh(fresh_seconds=0)
+        assert sources.is_in_doubt("acme", None)
+
+
+def test_a_call_that_never_returns_is_given_up_on(lite, monkeypatch, request):
+    request.addfinalizer((gate := threading.Event()).set)
+    answers = iter([lambda: gate.wait(60) and {}])
+    source_loader("acme")(lambda: next(answers, lambda: {"new": {"SECRET": "a customer's secret"}})())
+    assert status(lite, "new") == 503
+    monkeypatch.setattr(loader, "GIVE_UP_SECONDS", 1)
+    assert status(lite, "new") == 200
+
+
 def test_a_loader_that_hangs_holds_up_no_other_source(lite):
     gate = threading.Event()
     source_loader("acme")(lambda: gate.wait(60) and {"late": {"SECRET": "a customer's secret"}})
@@ -139,7 +158,7 @@ def test_odd_names_are_bad_and_shown_as_text(lite, shops):
     shops |= {name: {"SECRET": "a customer's secret"} for name in ("a\x1b[2J\nok", "", None, "x" * 5000, 17)}
     assert status(lite, "17") == 200
     said = [line for line in findings(lite, "FAIL") if "Its name must be" in line]
-    assert len(said) == 3 and not any("\x1b" in line or len(line) > 500 for line in said)
+    assert len(said) == 4 and not any("\x1b" in line or len(line) > 500 for line in said)
 
 
 def test_two_entries_that_claim_one_url_are_both_bad_and_the_environment_wins(lite, shops):

@@ -14,7 +14,7 @@ from webhook_receiver.provider import Provider
 from webhook_receiver.sources.environment import SOURCE_NAME, load_source, prefix_of
 
 MAX_NAME = 100
-_STAND_IN_SECRET = "aSecretThatAnyProviderTakes0"  # It is base64 too.
+_USABLE = (str, int, float, UUID)  # the types that a setting's value may have
 
 
 @dataclass(frozen=True)
@@ -40,24 +40,20 @@ class Answer:
 def read(provider: Provider, name: str, given: object) -> Entry:
     """Read one entry. This never raises, whatever the entry holds."""
     name = name.lower()
-    env = Env({}, prefix_of(provider, name))
+    prefix = prefix_of(provider, name)
+    texts = _as_text(given)
+    env = Env({prefix + setting: text for setting, text in texts.items()}, prefix)
     try:
-        if not SOURCE_NAME.fullmatch(name) or len(name) > MAX_NAME:
-            raise SettingError(
-                "Its name", f"must be up to {MAX_NAME} letters, digits and single hyphens or underscores"
-            )
-        env = Env(_as_text(given, env.prefix), env.prefix)
-        if not env.text("SECRET"):
-            raise env.error("SECRET", "is missing")
+        _check_shape(name, given, env)
         source = replace(load_source(provider, name, env), is_loaded=True)
         if source.max_age >= settings().retention_days * 86400:
             raise env.error("MAX_AGE", "must be shorter than RETENTION_DAYS, or a replayed request could pass")
         path = provider.path(source).lower()
     except SettingError as error:
-        return Entry(given, name, _likely_path(provider, name, env), problem=str(error).removeprefix("Error: "))
+        return Entry(given, name, _likely_path(provider, name, texts), problem=str(error).removeprefix("Error: "))
     except Exception as error:  # The message is left out, since it may quote a secret.
         problem = f"Reading its settings raised {type(error).__name__}."
-        return Entry(given, name, _likely_path(provider, name, env), problem=problem)
+        return Entry(given, name, _likely_path(provider, name, texts), problem=problem)
     strays = sorted(set(env.values) - env.asked)
     return Entry(given, name, path, source, f"{strays[0]} is not a setting." if strays else "")
 
@@ -73,7 +69,7 @@ def settle(provider: Provider, entries: Collection[Entry], from_environment: Map
             answer.warnings.append(describe(provider, entry, "It is skipped: the environment has its name or URL."))
         elif not entry.source:
             answer.bad.append(entry)
-        elif names[entry.name] > 1 or paths[entry.path] > 1:  # Either of the two may be a customer's hijack.
+        elif names[entry.name] > 1 or paths[entry.path] > 1:  # There is no telling which of them is the rightful one.
             answer.bad.append(replace(entry, source=None, problem="Another entry has the same name or URL."))
         else:
             answer.sources[entry.path] = entry.source
@@ -87,27 +83,30 @@ def describe(provider: Provider, entry: Entry, problem: str) -> str:
     return printable(f"The loaded source {provider.name}/{clip(entry.name, MAX_NAME)}: {clip(problem, 300)}")
 
 
-def _as_text(given: object, prefix: str) -> dict[str, str]:
-    """Spell an entry's settings as the environment would. A NULL is left out, so that it never becomes "None"."""
+def _as_text(given: object) -> dict[str, str]:
+    """Spell an entry's usable settings as the environment would. A NULL is left out, so it never becomes "None"."""
+    if not isinstance(given, Mapping):
+        return {}
+    return {str(setting): str(value) for setting, value in given.items() if isinstance(value, _USABLE)}
+
+
+def _check_shape(name: str, given: object, env: Env) -> None:
+    if not SOURCE_NAME.fullmatch(name) or len(name) > MAX_NAME:
+        raise SettingError("Its name", f"must be up to {MAX_NAME} letters, digits and single hyphens or underscores")
     if not isinstance(given, Mapping):
         raise SettingError("Its settings", "must be a dict")
-    texts = {}
     for setting, value in given.items():
-        if isinstance(value, str | int | float | UUID):
-            texts[f"{prefix}{setting}"] = str(value)
-        elif value is not None:
-            raise SettingError(f"{prefix}{setting}", f"must be text or a number, and is {type(value).__name__}")
-    return texts
+        if value is not None and not isinstance(value, _USABLE):
+            raise env.error(str(setting), f"must be text or a number, and is {type(value).__name__}")
+    if not env.text("SECRET"):
+        raise env.error("SECRET", "is missing")
 
 
-def _likely_path(provider: Provider, name: str, env: Env) -> str:
-    """Find a bad entry's URL, so that its sender can be told to retry. It may be made from the entry's settings."""
-    usual = {env.prefix + setting for setting in ("SECRET_PREVIOUS", "API_TOKEN", "API_URL", "API_RATE", "MAX_AGE")}
-    without_usual = {setting: value for setting, value in env.values.items() if setting not in usual}
-    mended = Env({**without_usual, f"{env.prefix}SECRET": _STAND_IN_SECRET}, env.prefix)
+def _likely_path(provider: Provider, name: str, texts: Mapping[str, str]) -> str:
+    """Guess a bad entry's URL, so that its sender can be told to retry. Return "" if there is no telling.
+
+    A provider makes the URL from the source's name or its `options`, which mostly hold settings as they were given.
+    """
     with suppress(Exception):
-        return provider.path(load_source(provider, name, mended)).lower()
-    as_given = {setting.removeprefix(env.prefix): value for setting, value in env.values.items()}
-    with suppress(Exception):  # A provider's own settings mostly go into `options` as they are.
-        return provider.path(replace(blank_source(provider.name, name), options=as_given)).lower()
+        return provider.path(replace(blank_source(provider.name, name), options=texts)).lower()
     return ""

@@ -15,7 +15,8 @@ from webhook_receiver.sources import entries
 from webhook_receiver.sources.entries import Answer, Entry
 from webhook_receiver.store.database import describe
 
-FRESH_SECONDS = 1  # for which an answer is used without asking again
+FRESH_SECONDS = 1  # from the start of a call, for which its answer is used without asking again
+GIVE_UP_SECONDS = 30  # after which a call that has not returned is left to itself, and another is made
 LoaderFunction = Callable[[], Mapping[Any, Mapping[str, Any]]]
 AnyLoaderFunction = TypeVar("AnyLoaderFunction", bound=LoaderFunction)
 
@@ -52,53 +53,60 @@ class Loader:
     def __init__(self, provider: Provider, from_environment: Mapping[str, Source]) -> None:
         self.provider = provider
         self.answer = Answer()
-        self.failure = ""  # why the last call gave no answer, if it did not
+        self._error = ""  # what the last call to end raised, if anything
         self._from_environment = from_environment
-        self._entries: dict[str, Entry] = {}  # by the name that the function gave
-        self._thread = threading.Thread()
+        self._entries: dict[object, Entry] = {}  # by the name that the function gave
         self._starting = threading.Lock()
-        self._began = -math.inf  # when the last call began
-        self._ended = -math.inf
+        self._thread = threading.Thread()  # of the latest call
+        self._began = -math.inf  # when the latest call began
 
-    def refresh(self, patience: float, fresh_seconds: float = FRESH_SECONDS) -> None:
-        """Call the function unless its answer is fresh. Wait for that call until it is `patience` seconds old."""
+    def refresh(self, patience: float, fresh_seconds: float) -> bool:
+        """Call the function unless its answer is fresh, and return whether the answer is now up to date.
+
+        This waits for a call that is under way until that call is `patience` seconds old.
+        """
         with self._starting:
-            if not self._thread.is_alive() and time.monotonic() - self._ended >= fresh_seconds:
-                self._began = time.monotonic()
+            age = time.monotonic() - self._began
+            if age >= (GIVE_UP_SECONDS if self._thread.is_alive() else fresh_seconds):
                 no_variables = contextvars.Context()  # Some Pythons would hand the thread a handler's connection.
                 self._thread = threading.Thread(target=no_variables.run, args=[in_this_app(self._load)], daemon=True)
+                self._began = time.monotonic()
                 self._thread.start()
             thread = self._thread
-        if thread.is_alive():
-            thread.join(max(self._began + patience - time.monotonic(), 0))
-        if thread.is_alive():
-            self.failure = f"It has not answered for {patience:g} s."
+            deadline = self._began + patience
+        thread.join(max(deadline - time.monotonic(), 0))
+        return not thread.is_alive() and not self._error
+
+    def failure(self, patience: float) -> str:
+        """Say why the answer is out of date, or return "" if it is not."""
+        if self._thread.is_alive() and time.monotonic() - self._began >= patience:
+            return f"It has not answered for {patience:g} s."
+        return self._error
 
     def _load(self) -> None:
         try:
-            self._take(registered[self.provider.name]())
-            self.failure = ""
+            returned = registered[self.provider.name]()
+            if threading.current_thread() is self._thread:  # A call that was given up on has an old answer.
+                self._take(returned)
+                self._error = ""
         except BaseException as error:  # This is a thread, where even sys.exit() would go unheard.
-            failure = describe(error)
-            if failure != self.failure:
+            described = describe(error)
+            if described != self._error:
                 logs.warning("loader", provider=self.provider.name, error=type(error).__name__)
                 logs.report("loader", error, settings().redact, provider=self.provider.name)
-            self.failure = failure
-        finally:
-            self._ended = time.monotonic()
+            self._error = described
 
     def _take(self, returned: object) -> None:
         """Make the answer from what the function returned. Only the entries that have changed are read again."""
         if not isinstance(returned, Mapping):
             raise TypeError("A source loader must return a dict of each source's name and its settings")
-        now = {}
-        for key, given in returned.items():
-            name = "" if key is None else str(key)
+        latest = {}
+        for name, given in returned.items():
             entry = self._entries.get(name)
             if not entry or entry.given != given:
                 snapshot = dict(given) if isinstance(given, Mapping) else given  # The function may change its own dict.
-                entry = entries.read(self.provider, name, snapshot)
-            now[name] = entry
-        if now != self._entries:
-            self.answer = entries.settle(self.provider, now.values(), self._from_environment)
-            self._entries = now
+                entry = entries.read(self.provider, "" if name is None else str(name), snapshot)
+            latest[name] = entry
+        if latest != self._entries:
+            self.answer = entries.settle(self.provider, latest.values(), self._from_environment)
+            self._entries = latest

@@ -5,7 +5,6 @@ command, or a worker that has found work. So an idle process never calls a loade
 """
 
 import threading
-from collections.abc import Iterator
 from dataclasses import replace
 
 from flask import has_request_context, request
@@ -13,11 +12,13 @@ from flask import has_request_context, request
 from webhook_receiver.config import Source
 from webhook_receiver.context import attempt_connection, current, once_per_app, settings
 from webhook_receiver.provider import provider_of, providers
-from webhook_receiver.sources import entries
-from webhook_receiver.sources.loader import FRESH_SECONDS, Loader, registered
+from webhook_receiver.sources import entries, loader
+from webhook_receiver.sources.loader import FRESH_SECONDS, Loader
 
 PATIENCE = 2  # Seconds to wait for a loader, before its last good answer is used. The least patient senders wait 5.
-_MISSED = "webhook_receiver.missed_source"  # a key in a request's environ
+# Keys in a request's environ, under which the steps of finding its source leave notes for `is_in_doubt`.
+_MISSED_NAME = "webhook_receiver.missed_name"
+_LOADER_FAILED = "webhook_receiver.loader_failed"
 
 
 class _State:
@@ -35,12 +36,14 @@ _state = once_per_app(_State)
 
 
 def refresh(provider: str | None = None, patience: float = PATIENCE, fresh_seconds: float = FRESH_SECONDS) -> None:
-    """Bring one provider's loaded sources up to date, or every provider's. This never raises."""
+    """Bring one provider's loaded sources up to date, or every provider's. A loader's error is kept, and not raised."""
     if attempt_connection.get():  # A handler is running, and its worker has just done this.
         return
-    for loader in _loaders(provider):
-        loader.refresh(patience, fresh_seconds)
-        _publish(loader)
+    for each in filter(None, map(_loader_of, [provider] if provider else providers())):
+        has_answered = each.refresh(patience, fresh_seconds)
+        _publish(each)
+        if not has_answered and has_request_context():
+            request.environ[_LOADER_FAILED] = True  # The loader may recover before this request has been judged.
 
 
 def find_source(provider: str, name: str) -> Source | None:
@@ -49,7 +52,7 @@ def find_source(provider: str, name: str) -> Source | None:
     name = name.lower()
     source = settings().sources.get((provider, name))
     if name and not source and has_request_context():
-        request.environ[_MISSED] = name  # A view may fall back on another source, so `is_in_doubt` must be told.
+        request.environ[_MISSED_NAME] = name
     return source
 
 
@@ -60,56 +63,60 @@ def find_source_at(provider: str, path: str) -> Source | None:
     source = _state().from_environment.get(path)
     if source and source.provider == provider:
         return source
-    return next((loader.answer.sources.get(path) for loader in _loaders(provider)), None)
+    its_loader = _loader_of(provider)
+    return its_loader.answer.sources.get(path) if its_loader else None
 
 
 def is_in_doubt(provider: str, found: Source | None) -> bool:
     """Whether the request in hand may be meant for a source that is missing only for now.
 
-    That is so while the provider's loader fails, and when the request names one of its bad entries.
+    That is so if the provider's loader failed, or if the request names one of its bad entries. It can be so even
+    though a source was found: a view may look for `eu`, miss, and fall back on `default`.
     """
-    missed_name = request.environ.get(_MISSED)
-    if found and not missed_name:
+    its_loader = _loader_of(provider)
+    missed_name = request.environ.get(_MISSED_NAME)
+    if not its_loader or (found and not missed_name):
         return False
     path = request.path.rstrip("/").lower()
-    for loader in _loaders(provider):
-        names_a_bad_entry = any(path == entry.path or missed_name == entry.name for entry in loader.answer.bad)
-        if loader.failure or names_a_bad_entry:
-            return True
-    return False
+    names_a_bad_entry = any(path == entry.path or missed_name == entry.name for entry in its_loader.answer.bad)
+    return names_a_bad_entry or _LOADER_FAILED in request.environ
 
 
 def problems() -> tuple[list[str], list[str]]:
     """Return sentences about the loaders: first the faults that keep webhooks out, and then the warnings."""
     faults = []
-    unknown = [name for name in registered if name not in providers()]
-    warnings = [f"A source loader is registered for {name!r}, which is not a provider." for name in unknown]
-    for loader in _loaders():
-        if loader.failure:
-            faults.append(f"The source loader for {loader.provider.name} fails, so new URLs get 503. {loader.failure}")
-        for entry in loader.answer.bad:
-            faults.append(entries.describe(loader.provider, entry, f"{entry.problem} Its webhooks get 503."))
-        warnings += loader.answer.warnings
+    warnings = []
+    for provider in loader.registered:
+        each = _loader_of(provider)
+        if not each:
+            warnings.append(f"A source loader is registered for {provider!r}, which is not a provider.")
+            continue
+        failure = each.failure(PATIENCE)
+        if failure:
+            faults.append(f"The source loader for {provider} fails, so new URLs get 503. {failure}")
+        for entry in each.answer.bad:
+            faults.append(entries.describe(each.provider, entry, f"{entry.problem} Its webhooks get 503."))
+        warnings += each.answer.warnings
     return faults, warnings
 
 
-def _loaders(provider: str | None = None) -> Iterator[Loader]:
-    for name in list(registered):
-        if name in providers() and provider in (None, name):
-            state = _state()
-            if name not in state.loaders:
-                state.loaders.setdefault(name, Loader(providers()[name], state.from_environment))
-            yield state.loaders[name]
+def _loader_of(provider: str) -> Loader | None:
+    if provider not in loader.registered or provider not in providers():
+        return None
+    state = _state()
+    if provider not in state.loaders:
+        state.loaders.setdefault(provider, Loader(providers()[provider], state.from_environment))
+    return state.loaders[provider]
 
 
-def _publish(loader: Loader) -> None:
-    """Replace the app's settings with ones that hold the loader's newest sources, unless they do already."""
+def _publish(newest: Loader) -> None:
+    """Replace the app's settings with ones that hold a loader's newest sources, unless they do already."""
     state = _state()
     with state.publishing:
-        answer = loader.answer
-        if state.published.get(loader.provider.name) is answer:
+        answer = newest.answer
+        if state.published.get(newest.provider.name) is answer:
             return
-        state.published[loader.provider.name] = answer
+        state.published[newest.provider.name] = answer
         loaded = [source for each in state.published.values() for source in each.sources.values()]
         sources = {source.key: source for source in [*state.from_environment.values(), *loaded]}
         current().settings = replace(settings(), sources=sources)
