@@ -27,7 +27,7 @@ REDIRECTS = (301, 302, 303, 307, 308)
 
 
 class ApiError(Exception):
-    """A call that failed. `status` is None if no reply came.
+    """A call that failed. `status` is the reply's, or None if no reply came or it held no resource.
 
     The message names the call and what went wrong. The start of the reply is in `body`, and never in the message.
     """
@@ -75,6 +75,7 @@ class Api:
     def resource(self, url: str, wrapper: str = "", id_field: str = "") -> Json:
         """GET one JSON object, from inside `wrapper` if the reply has one. The object must have `id_field`."""
         found = self.json("GET", url)
+        # An API may leave its wrapper out. A reply that has an id and no wrapper is the resource itself.
         if wrapper and isinstance(found, dict) and (wrapper in found or "id" not in found):
             found = found.get(wrapper)
         problem = f"GET {clip(url, 500)} answered {self.calls[-1]['status']}, but with no resource"

@@ -119,8 +119,9 @@ class Calls:
 
     def _load(self, name: Name, row: Row) -> Copy | None:
         """Make a copy from its row. A file or a large JSON is not in that row, and takes another query."""
-        is_whole = row.text and not row.has_file
-        whole = row if is_whole else resources.contents(name.key)
+        whole: Row | None = row
+        if row.has_file or row.text is None:
+            whole = resources.contents(name.key)
         if not whole:
             return None
         file = self.spool.put(whole.file) if row.has_file and whole.file else None

@@ -19,21 +19,22 @@ from webhook_receiver.store import bulk, counts, resources
 from webhook_receiver.store.database import take_write_lock
 from webhook_receiver.store.dispatch import MAX_BYTES
 from webhook_receiver.store.line import MAX_EVENTS
+from webhook_receiver.store.resources import SUBJECT_ONLY
 from webhook_receiver.tables import Row, tables
 
 RUN_SECONDS = 1  # After this, no further event of a run is fetched for, so that the first ones are not kept waiting.
-MAX_SECONDS = 600  # After this, a provider's `fetch` that goes on making calls counts as hanging.
+MAX_SECONDS = 600  # After this, calls no longer count as progress, so the worker's time limit ends an endless `fetch`.
 # There is a thread for each run, so that an API that hangs costs the RQ job only one call's deadline.
 # `receiver worker` lowers this when it has many processes.
 max_threads = MAX_EVENTS
 
 
 def for_runs(
-    source: Source, runs: Sequence[Sequence[Row]], needs: Mapping[int, Needs], while_calling: Callable[[], None]
+    source: Source, runs: Sequence[Sequence[Row]], needs: Mapping[int, Needs], on_progress: Callable[[], None]
 ) -> list[list[Fetched]]:
     """Fetch for all the runs at once, and return the results for each. A run is the events about one subject.
 
-    `needs` has each event's needs, by its id. `while_calling` is called twice a second during a wait for the API.
+    `needs` has each event's needs, by its id. `on_progress` is called twice a second while a call is under way.
     """
     calls = Calls()
     fetch_run = in_this_app(_for_one_run)
@@ -41,7 +42,7 @@ def for_runs(
     deadline = time.monotonic() + MAX_SECONDS
     while wait(futures, timeout=0.5).not_done:
         if calls.is_under_way() and time.monotonic() < deadline:
-            while_calling()
+            on_progress()
     return [future.result() for future in futures]
 
 
@@ -106,8 +107,9 @@ def _lock_unchanged(connection: sa.Connection, some: Collection[Fetched]) -> lis
         .order_by(events.c.id)
         .with_for_update(read=True)
     )
-    now = {row.id: (row.state, row.claim) for row in connection.execute(query) if not row.due_at}
-    return [each for each in some if now.get(each.event.id) == (each.event.state, each.event.claim)]
+    not_replayed = [row for row in connection.execute(query) if not row.due_at]  # A replay sets `due_at`.
+    as_stored = {row.id: (row.state, row.claim) for row in not_replayed}
+    return [each for each in some if as_stored.get(each.event.id) == (each.event.state, each.event.claim)]
 
 
 def _links(fetched: Fetched) -> Iterator[dict[str, object]]:
@@ -115,7 +117,7 @@ def _links(fetched: Fetched) -> Iterator[dict[str, object]]:
     for name, position in fetched.positions.items():
         yield {"event_id": event.id, "resource_key": name.key, "resource_id": short(name.id), "position": position}
     if not fetched.positions and event.subject:  # It names no resource, but a search for its subject should find it.
-        yield {"event_id": event.id, "resource_key": "", "resource_id": event.subject, "position": 0}
+        yield {"event_id": event.id, "resource_key": SUBJECT_ONLY, "resource_id": event.subject, "position": 0}
 
 
 def _unless_linked(insert: bulk.Insert) -> sa.Executable:

@@ -22,7 +22,7 @@ class Fetched:
     copies: list[Copy] = field(default_factory=list)  # in the order that the provider asked for them
     calls: list[Json] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    wants_prefetch: bool = False  # whether a call was left out because no handler needs it
+    wants_prefetch: bool = False  # whether a call that no handler needs was left for the prefetch
 
     # For `fetch.save` to store.
     new_copies: list[Copy] = field(default_factory=list)

@@ -23,7 +23,8 @@ from webhook_receiver.values import Json, Ref
 
 LASTING_STATUSES = (403, 404, 410)  # The answers that a retry is unlikely to change.
 RETRIES_FOR_A_SIDE_RESOURCE = 2  # After this many, the handlers go without one that gets a lasting status.
-# Parsed JSON can take ten times its size, so the threads of a process may hold only this much of large replies.
+# Parsed JSON can take ten times its size, so only a few events in a process hold large replies at once.
+# Each counts its first large reply against this allowance, until its provider's `fetch` returns.
 _room_for_parsing = Allowance(3 * MIB)
 
 
@@ -38,7 +39,7 @@ class Fetcher(Naming):
         self._event = event
         self._calls = calls
         self._provider = provider_of(source)
-        self._needs = self._with_their_routes(needs)
+        self._needs = self._with_prerequisites(needs)
         self._api = Api(self._provider, source, prefetch)
         self._result = Fetched(event, calls=self._api.calls)
         self._found: dict[Name, Copy] = {}  # the copies for the handlers
@@ -53,7 +54,7 @@ class Fetcher(Naming):
         """Run the provider's `fetch`, and return the result. An error is returned in it, and never raised."""
         result = self._result
         self._ask_provider()
-        if self._may_have_skipped_a_route():
+        if self._may_have_skipped_a_prerequisite():
             self._needs = EVERYTHING
             result.wants_prefetch = False
             self._ask_provider()
@@ -104,10 +105,12 @@ class Fetcher(Naming):
 
     def erase(self, type: str, id: str) -> None:
         """Note that the resource was deleted."""
+        self.mention(type, id)
         self._result.tombstones.append(Tombstone.of(self._name(type, id), "delete", times.now(), None))
 
     def forget(self, type: str, id: str) -> None:
         """Note that the stored copy is to be dropped."""
+        self.mention(type, id)
         self._result.forgotten.append(self._name(type, id))
 
     # Answering one request
@@ -127,14 +130,17 @@ class Fetcher(Naming):
             self._new.pop(name, None)
             return None
 
-        copy = self._calls.stored(name, self._event)
-        must_be_stored = not copy or (owner and not self._calls.has_owner(name))
-        copy = copy or self._call_or_go_without(name, call)
-        if copy:
-            self._found[name] = copy
-            if must_be_stored:
-                self._new[name] = copy
-        return copy
+        stored = self._calls.stored(name, self._event)
+        if stored:
+            self._found[name] = stored
+            if owner and not self._calls.has_owner(name):  # It is stored again, to record whose it is.
+                self._new[name] = stored
+            return stored
+        fetched = self._call_or_go_without(name, call)
+        if fetched:
+            self._found[name] = fetched
+            self._new[name] = fetched
+        return fetched
 
     def _call_or_go_without(self, name: Name, call: Call) -> Copy | None:
         try:
@@ -146,7 +152,7 @@ class Fetcher(Naming):
             return None
 
     def _call(self, name: Name, call: Call) -> Copy:
-        failed = self._failed_earlier.pop(name.key, None)
+        failed = self._failed_earlier.pop(name.key, None)  # It counts once, so a provider that asks again gets a call.
         if failed:
             raise ApiError(failed["error"], failed["status"])
         calls_before = len(self._api.calls)
@@ -156,7 +162,8 @@ class Fetcher(Naming):
             self._failed_replies.add(reply)
         made_it_here = len(self._api.calls) > calls_before
         if isinstance(error, ApiError) and made_it_here:
-            self._api.calls[-1] |= {"resource": name.key, "error": str(error)}  # for `_failed_earlier`
+            # The record of this call is stored with the event if it is paused or released: see `_failed_earlier`.
+            self._api.calls[-1] |= {"resource": name.key, "error": str(error)}
         return reply.result()
 
     def _can_go_without(self, name: Name, error: ApiError) -> bool:
@@ -174,8 +181,8 @@ class Fetcher(Naming):
         For an event with no subject, the first resource that was asked for stands in for it.
         """
         subject = self._event.subject
-        candidates = [each for each in self.asked if not subject or short(each.id) == subject]
-        return name in candidates[:1] or self._provider.is_main(self._event.type, name.type)
+        first_about_subject = next((each for each in self.asked if not subject or short(each.id) == subject), None)
+        return name == first_about_subject or self._provider.is_main(self._event.type, name.type)
 
     # Running the provider's `fetch`
 
@@ -190,17 +197,17 @@ class Fetcher(Naming):
             self._room.close()
             self._room = None
 
-    def _with_their_routes(self, needs: Needs) -> Needs:
+    def _with_prerequisites(self, needs: Needs) -> Needs:
         """Add the types that the needed ones are reached through, as a company is reached through its profile."""
-        routes = set()
+        prerequisites = set()
         for type in needs.types:
             via = self._provider.resource_types.get(type)
-            while via and via not in routes:
-                routes.add(via)
+            while via and via not in prerequisites:
+                prerequisites.add(via)
                 via = self._provider.resource_types.get(via)
-        return replace(needs, types=needs.types | routes)
+        return replace(needs, types=needs.types | prerequisites)
 
-    def _may_have_skipped_a_route(self) -> bool:
+    def _may_have_skipped_a_prerequisite(self) -> bool:
         """Whether a needed resource may lie behind a call that was left out.
 
         That can happen only with a provider that has no `resource_types`, and so does not say what leads to what.
@@ -208,5 +215,5 @@ class Fetcher(Naming):
         if self._provider.resource_types or self._needs == NOTHING or not self._result.wants_prefetch:
             return False
         never_asked_for = self._needs.types - {name.type for name in self.asked}
-        tripped_over_none = self._result.error and not self._failed_replies
-        return bool(never_asked_for or tripped_over_none)
+        crashed_on_what_was_skipped = self._result.error and not self._failed_replies
+        return bool(never_asked_for or crashed_on_what_was_skipped)
