@@ -302,3 +302,24 @@ def test_what_a_topic_alone_says(topic, change):
 )
 def test_a_topic_deletes_only_the_type_that_it_names(topic, type, deletes):
     assert (linked2.change_in(topic, type) == "delete") == deletes
+
+
+def test_pipelines_from_a_loader(lite, monkeypatch):
+    def pipeline(id, secret="words"):
+        return {"SECRET": secret, "CLIENT": "acme", "ID": id}
+
+    shops = {
+        "good": pipeline(1),
+        "no-secret": pipeline(2, None),
+        "bytes": pipeline(3, b"words"),
+        "odd.name": pipeline(4),
+        "owner": pipeline("same"),
+        "hijacker": pipeline("SAME"),
+    }
+    monkeypatch.setattr("webhook_receiver.sources.loader.registered", {"linked2": lambda: shops})
+    signature = base64.b64encode(hmac.digest(b"words", b"{}", "sha256")).decode()
+    headers = {"X-acme-Hmac-Sha256": signature, "X-acme-Topic": "orders/create"}
+    ids = (1, 2, 3, 4, "same", "unknown")
+    answers = [lite.client.post(f"/api/webhooks/incoming/acme/{id}", data=b"{}", headers=headers) for id in ids]
+    assert [answer.status_code for answer in answers] == [200, 503, 503, 503, 503, 404]
+    assert [each["source"] for each in lite.events()] == ["good"]

@@ -15,7 +15,7 @@ from tests.support.stack import PASSWORD
 from tests.support.tables import events
 from webhook_receiver import Event, handlers, on, queue, testing
 from webhook_receiver.lib import times
-from webhook_receiver.worker import retention
+from webhook_receiver.worker import job, retention
 
 IS_JOB = "provider = 'receiver' AND source = 'jobs'"
 
@@ -55,7 +55,7 @@ def test_enqueue_only_lists_a_copy_of_the_call():
     given.enqueue(jobs.note, words)
     given.enqueue_in(timedelta(days=1), jobs.note, text="later")
     words.append("changed")
-    assert [(job.function, job.args, job.kwargs, job.delay.days) for job in given.jobs] == [
+    assert [(each.function, each.args, each.kwargs, each.delay.days) for each in given.jobs] == [
         (jobs.note, (["as it was"],), {}, 0),
         (jobs.note, (), {"text": "later"}, 1),
     ]
@@ -123,6 +123,14 @@ def test_a_job_is_not_stored_when_the_claim_is_lost(running):
     running.open_gate()
     wait_for(lambda: "outcome=lapsed" in running.log)
     assert job_states(running) == []
+
+
+def test_a_job_that_is_discarded_while_it_waits_in_a_claim_never_runs(inline):
+    inline.post([event(job="discards the next"), event(job="note", text="discarded")])
+    with inline.app.app_context():
+        job.run([1, 2])
+        job.run([3, 4])
+    assert notes(inline) == ["Discarded 1 event."]
 
 
 def test_a_job_outlives_redis_and_its_process(running):
@@ -218,7 +226,7 @@ def test_a_job_shows_on_its_events_page_and_has_one_of_its_own(inline):
     inline.cli("events", "run", 1, "--commit")
     for shown in (inline.page("events/1"), inline.cli("events", "show", 1).stdout):
         assert "tests.support.jobs.note" in shown
-    assert [job["id"] for job in inline.cli("events", "show", 1, "--json").rows[0]["jobs"]] == [2]
+    assert [each["id"] for each in inline.cli("events", "show", 1, "--json").rows[0]["jobs"]] == [2]
     page = inline.page("events/2")
     assert all(text in page for text in ("jobs.note", "<b>thanks</b>", "/events/1", "the delay that it was enqueued"))
     assert (

@@ -7,7 +7,7 @@ from tests.support.servers import wait_for
 from webhook_receiver import on
 from webhook_receiver.lib import times
 from webhook_receiver.store import states
-from webhook_receiver.worker import job
+from webhook_receiver.worker import job, revisions
 
 
 def keys(stack):
@@ -24,6 +24,27 @@ def test_a_claim_takes_an_unbroken_run_from_the_head_of_each_subject(stack):
     assert [each.id for each in claim(stack, [1, 2, 4, 6, 7, 8])] == [1, 2, 8]
     assert stack.sql("SELECT id FROM events WHERE step = 'blocked' ORDER BY id") == [(4,), (6,), (7,)]
     assert [each.id for each in claim(stack, [3, 4, 5])] == [3, 4]
+
+
+def test_a_release_does_not_free_a_subject_that_another_claim_still_runs(stack):
+    stack.post([event(thing="a"), event(thing="a")])
+    earlier = claim(stack, [1])
+    with stack.app.app_context(), stack.db.engine.begin() as connection:
+        states.throttle(connection, earlier[0], [])
+    later = claim(stack, [1, 99])
+    stack.cli("events", "discard", 1, "--yes")
+    for claimed, next_can_run in ((earlier, False), (later, True)):
+        with stack.app.app_context(), stack.db.engine.begin() as connection:
+            states.release(connection, claimed)
+        assert bool(claim(stack, [2])) == next_can_run
+
+
+def test_a_revision_that_is_discarded_within_a_claim_supersedes_nothing(stack):
+    stack.post([event(thing="a", revision=3), event(thing="a", revision=5)])
+    claimed = claim(stack, [1, 2])
+    stack.cli("events", "discard", 2, "--yes")
+    with stack.app.app_context():
+        assert (len(claimed), revisions.superseded(claimed)) == (2, set())
 
 
 def test_a_backlog_about_one_subject_goes_in_order_and_shares_its_calls(stack):

@@ -7,9 +7,16 @@ from contextlib import suppress
 from datetime import timedelta
 
 import sqlalchemy as sa
+from flask import current_app
+from sqlalchemy import orm
 
 from tests.support.handlers import db, folder, record, wait_at_gate
 from webhook_receiver import Event, on
+
+
+class WithNoTable(orm.declarative_base()):
+    __tablename__ = "nowhere"
+    id = sa.Column(sa.Integer, primary_key=True)
 
 
 def init_app(app):
@@ -33,6 +40,20 @@ def enqueue_as_told(event):
 
 
 def enqueue_and_roll_back(event):
+    event.enqueue(note, "before any write, which was then rolled back")
+    record(event)
+    db.session.rollback()
+    with suppress(ZeroDivisionError):
+        try:
+            record(event)
+            event.enqueue(note, "in a session that was closed on an error")
+            raise ZeroDivisionError
+        finally:
+            db.session.close()
+    with suppress(sa.exc.SQLAlchemyError), db.session.begin_nested():
+        event.enqueue(note, "in a savepoint whose flush failed")
+        db.session.add(WithNoTable(id=1))
+        db.session.flush()
     record(event)
     event.enqueue(note, "before the commit")
     with suppress(ZeroDivisionError), db.session.begin_nested():
@@ -81,6 +102,11 @@ def fail_until_gate():
     note("through")
 
 
+def discard_the_next():
+    result = current_app.test_cli_runner().invoke(args=["events", "discard", "4", "--yes"])
+    note(result.stdout.strip())
+
+
 def hang():
     time.sleep(600)
 
@@ -90,5 +116,6 @@ JOBS = {
     "dies once": die_once,
     "commits, then fails": commit_then_fail,
     "fails until the gate opens": fail_until_gate,
+    "discards the next": discard_the_next,
     "hangs": hang,
 }

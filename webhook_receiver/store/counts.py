@@ -1,7 +1,7 @@
 """Running totals for the dashboard and /metrics, so that neither counts a million rows.
 
 A total changes in the same transaction as what it counts. Each process adds to rows of
-its own, so none ever waits for another, and the sweep folds those rows together.
+its own, so they do not wait for each other, and the sweep folds those rows together.
 """
 
 import time

@@ -5,6 +5,7 @@ retries, replays and recovery all come through here, and a lost RQ job is simply
 """
 
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
 from itertools import islice
 
 import sqlalchemy as sa
@@ -23,27 +24,21 @@ from webhook_receiver.store.states import INTERRUPTED
 from webhook_receiver.tables import Row
 
 MAX_JOBS = 8  # RQ jobs waiting in one queue
-MAX_BYTES = 4 * MIB  # of the bodies in one RQ job
+MAX_BYTES = 4 * MIB  # An RQ job takes no more events once their bodies add up to this.
 MAX_THROTTLED = 2 * MAX_EVENTS  # Throttled events go a few at a time, since the budget may soon be gone again.
 
 
 def dispatch(source: Source, connection: sa.Connection | None = None) -> None:
     """Queue the source's next events. Call it after a commit. If Redis or the database fails, the sweep makes up."""
-    if connection is None:
-        with single_statement() as own:
-            dispatch(source, own)
-        return
-    with unless_redis_is_down():
+    with unless_redis_is_down(), suppress(sa.exc.SQLAlchemyError), ExitStack() as stack:
+        connection = connection or stack.enter_context(single_statement())
         queue = queues.queue(queues.queue_name(source))
         rq_job_ids = queue.get_job_ids()
         room = MAX_JOBS - len(rq_job_ids)
         if room <= 0:
             return
         queued = _events_in(queue, rq_job_ids)
-        try:
-            due = front(connection, source, limit=len(queued) + room * MAX_EVENTS)
-        except sa.exc.SQLAlchemyError:
-            return
+        due = front(connection, source, limit=len(queued) + room * MAX_EVENTS)
         not_yet_queued = [event for event in due if event.id not in queued]
         rq_jobs = [_rq_job(ids) for ids in islice(batches(not_yet_queued), room)]
         if rq_jobs:

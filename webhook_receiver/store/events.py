@@ -79,7 +79,7 @@ class Filter:
         if self.unhandled:
             found.append(sa.text(IS_UNHANDLED))
         if self.only_failed_jobs:
-            found.append(_is_not_a_job() | (events.c.state == "failed"))
+            found.append(is_event_or_failed_job())
         if self.ids:
             found.append(events.c.id.in_(self.ids))
         return found
@@ -260,6 +260,11 @@ def _resources_to_show(event: Row) -> list[Shown]:
     return list(shown.values())
 
 
+def is_event_or_failed_job() -> sa.ColumnElement[bool]:
+    """Return the condition that a row is an event, or else a job that has failed."""
+    return _is_not_a_job() | (tables().events.c.state == "failed")
+
+
 def _is_not_a_job() -> sa.ColumnElement[bool]:
     events = tables().events
     return (events.c.provider != JOBS.provider) | (events.c.source != JOBS.name)
@@ -290,7 +295,7 @@ def _ids_naming(resource: str) -> list[int]:
     linked_to_id = sa.select(links.c.event_id).where(links.c.resource_id == short(id))
     linked_to_resource = linked_to_id.where(links.c.resource_key.in_([name.key for name in names]))
     is_unfinished = events.c.state.in_(["pending", "failed"])
-    has_only_a_subject = events.c.id.in_(linked_to_id.where(links.c.resource_key == ""))
+    has_only_a_subject = events.c.id.in_(linked_to_id.where(links.c.resource_key == resources.SUBJECT_ONLY))
     bodies = sa.select(*events.c["id", "provider", "source", "type", "body"]).execution_options(yield_per=100)
     with engine().connect() as connection:
         found = set(connection.scalars(linked_to_resource))

@@ -70,7 +70,10 @@ def save(verdict: Verdict) -> list[int]:
 
 
 def probe(size: int = 4096) -> None:
-    """Raise Unavailable unless an event could be stored now, even one as large as the last that could not."""
+    """Raise Unavailable unless an event could be stored now, even one as large as the last that could not be.
+
+    That size counts up to 1 MiB.
+    """
     _wait(_writers().probes.submit(size + _writers().unstored_bytes))
     _writers().unstored_bytes = 0
 
@@ -132,7 +135,7 @@ def _arrivals(verdict: Verdict) -> list[_Arrival]:
     verdict.put_in_order()  # Events that are due at the same time are handled in the order of their ids.
     arrivals = []
     for event, body in verdict.events:
-        key = uuid.uuid4().hex if event.window == 0 else event.key  # With a window of 0, nothing is a duplicate.
+        key = uuid.uuid4().hex if event.window == 0 else event.key  # With a window of 0, the key never counts.
         row = {
             **shared,
             "type": event.type,
@@ -151,7 +154,16 @@ def _arrivals(verdict: Verdict) -> list[_Arrival]:
 
 
 def _insert_new(connection: sa.Connection, arrivals: list[_Arrival]) -> list[_Arrival]:
-    """Insert the events that are not duplicates, give each its id, and return them."""
+    """Insert the events that are not duplicates, give each its id, and return them.
+
+    An event is a duplicate of a stored one at its source if
+
+        they have the same key, or
+        they have the same type, and its second key is either key of the stored one.
+
+    A stored event's keys stop counting once the new event's `window` has passed since it came. If it was a test,
+    they also give way to a real event that has a window or a second key.
+    """
     for arrival in arrivals:
         if arrival.event.window or arrival.event.other_key:
             _retire_lapsed_keys(connection, arrival)

@@ -110,7 +110,12 @@ def _sources_due_by() -> sa.Select[str, str]:
     """The query of `sources_due_by`, which is built once because the sweep runs it five times a second.
 
     SELECT DISTINCT would read every waiting event. This hops through the index events_due from one source's name
-    to the next, so it costs a step for each source that has events waiting, however many they are.
+    to the next, so it costs a step for each source that has events waiting, however many they are:
+
+        for each line of each provider:
+            source = ""
+            while source := the next name after it in that line:
+                keep the source if its first event is due
     """
     events = tables().events
     # The walk has a start for each line of each provider, at a name that sorts before all others.

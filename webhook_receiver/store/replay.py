@@ -13,7 +13,7 @@ from webhook_receiver.provider import provider_of
 from webhook_receiver.store import states
 from webhook_receiver.store.database import prefer_indexes, transaction, without_index
 from webhook_receiver.store.dispatch import dispatch
-from webhook_receiver.store.events import Filter, connection_to_list
+from webhook_receiver.store.events import Filter, connection_to_list, is_event_or_failed_job
 from webhook_receiver.tables import DISCARDED, Row, tables
 from webhook_receiver.values import Delivery
 
@@ -52,6 +52,8 @@ def _in_batches(what: str, filter: Filter, change: Change) -> Iterator[int]:
     events = tables().events
     # An event's state may change between finding its batch and locking it.
     still_matches = events.c.state == filter.state if filter.state else events.c.state != DISCARDED
+    if filter.only_failed_jobs:
+        still_matches &= is_event_or_failed_job()
     changed: list[int] = []
     sources = set()
     try:

@@ -26,6 +26,7 @@ from webhook_receiver.store.database import engine, single_statement
 from webhook_receiver.tables import Row, tables
 
 MAX_KEYS = 5000  # in one statement
+SUBJECT_ONLY = ""  # The `resource_key` of the one link of an event that has a subject, but names no resource.
 _RANK_IN_A_TIE = {"create": 0, "delete": 1, "undelete": 2}
 
 
@@ -152,7 +153,8 @@ def gone(connection: sa.Connection, keys: Collection[str]) -> set[str]:
     return set(_keys_where(connection, keys, _is_deleted()))
 
 
-# Writing. Rows are always written in the order of their keys, so that two processes cannot deadlock.
+# Writing. Each statement takes its rows in the order of their keys, which makes a deadlock rare. After one, the
+# events that were being saved are tried again at no cost.
 
 
 def save(connection: sa.Connection, copies: Iterable[Copy], tombstones: Iterable[Tombstone]) -> None:
@@ -226,6 +228,7 @@ def _keeping_newest_copy(insert: bulk.Insert) -> sa.Executable:
     replaced = ("id", "data", "file", "as_of", "serves_up_to", "touched_at")
     changes: dict[str, Any] = {column: new[column] for column in replaced}
     changes["owner"] = sa.func.coalesce(new.owner, old.owner)
+    # A stored copy that is dated in the future must not keep out every later one.
     clock_stepped_back = old.data.is_not(None) & (old.as_of > new.touched_at)
     is_newer = old.as_of.is_(None) | (old.as_of <= new.as_of) | clock_stepped_back
     return insert.on_conflict_do_update(index_elements=["key"], set_=changes, where=is_newer & ~_is_deleted())
@@ -239,13 +242,13 @@ def _carry_out_deletes(connection: sa.Connection, keys: list[str]) -> None:
     found = sa.select(resources.c.key, resources.c.as_of, _is_deleted()).where(
         resources.c.key.in_(keys), _is_deleted() | (is_erased & owns_others)
     )
-    empty = sa.update(resources).values(data=None, file=None, as_of=None, touched_at=times.now())
+    empty_out = sa.update(resources).values(data=None, file=None, as_of=None, touched_at=times.now())
     for key, erased_at, is_deleted in connection.execute(found).all():
         if is_deleted:
-            connection.execute(empty.where(resources.c.key == key))
-            connection.execute(empty.where(resources.c.owner == key).values(deleted=times.iso(times.now())))
+            connection.execute(empty_out.where(resources.c.key == key))
+            connection.execute(empty_out.where(resources.c.owner == key).values(deleted=times.iso(times.now())))
         else:
-            connection.execute(empty.where(resources.c.owner == key, resources.c.as_of < erased_at))
+            connection.execute(empty_out.where(resources.c.owner == key, resources.c.as_of < erased_at))
 
 
 def _keys_where(connection: sa.Connection, keys: Iterable[str], condition: sa.ColumnElement[bool]) -> list[str]:

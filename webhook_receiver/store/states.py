@@ -20,13 +20,14 @@ The four in capitals are all `pending`. The columns tell them apart:
     ready, throttled, blocked   has a `due_at`, and `step` names its line (see line.py)
     paused                      is ready or throttled, and has a `paused_since`
     replayed, still running     has both a `claim` and a `due_at`, so that its attempt can no longer commit
-    discarded, still running    has no claim, and a `paused_since` that its worker's heartbeat renews
+    discarded, still running    has no claim. Its token is in `pause_reason`, and its heartbeat renews `paused_since`
 
 A subject is taken while any event about it has a claim or a `paused_since`. A claim is a token that names one
 RQ job. Each write by a worker names its token, so a worker that has lost its claim commits nothing.
 """
 
 import uuid
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
 from itertools import takewhile
@@ -71,43 +72,53 @@ def claim(connection: sa.Connection, source: Source, ids: Sequence[int], token: 
     Of each free subject it takes a run: the first event in that subject's line, and those that directly follow it.
     """
     events = tables().events
-    wait_for_lock(connection, str(source))  # Without the lock, two claims on one subject could each miss the other.
+    lock_source(connection, *source.key)  # Without it, two claims on one subject could each miss the other.
     take_write_lock(connection)
     is_due = without_index(line.is_due(source))
     facts = events.c["id", "provider", "source", "subject", "claim", "outcome", "paused_since"]
     query = sa.select(*facts, line.head_of_subject().label("head")).where(events.c.id.in_(ids), is_due)
     offered = connection.execute(query).all()
 
+    # An interrupted event waits for an RQ job of its own. Here it is not claimed, and if it is a head not blocked.
     is_alone = len(ids) == 1
-    free = [event for event in offered if not event.claim and (is_alone or event.outcome != INTERRUPTED)]
-    heads = [event for event in free if event.id == event.head]
-    taken = {id for head in heads for id in _run_from(connection, head, free)}
-    behind = [event.id for event in offered if event.id not in taken and (event.claim or event.id != event.head)]
-    if behind:
-        connection.execute(sa.update(events).where(events.c.id.in_(behind), is_due).values(step=BLOCKED))
-    if not taken:
+    claimable = [event for event in offered if not event.claim and (is_alone or event.outcome != INTERRUPTED)]
+    to_claim = _runs_among(connection, claimable)
+    to_block = [event.id for event in offered if event.id not in to_claim and (event.claim or event.id != event.head)]
+    if to_block:
+        connection.execute(sa.update(events).where(events.c.id.in_(to_block), is_due).values(step=BLOCKED))
+    if not to_claim:
         return []
 
-    # `fresh_after` keeps the event's place in line. After a pause it stays, so that the attempt's fetches still serve.
+    # A claim clears `due_at`, so that is saved in `fresh_after` for `release` to restore. After a pause `fresh_after`
+    # stays as it is, so that what the attempt has fetched already is still new enough.
     place = sa.case((events.c.paused_since.is_(None), events.c.due_at), else_=events.c.fresh_after)
     claimed = connection.execute(
         sa.update(events)
-        .where(events.c.id.in_(taken), is_due)
+        .where(events.c.id.in_(to_claim), is_due)
         .values(claim=token, lease_until=_lease_end(), step=READY, due_at=None, fresh_after=place)
         .returning(events)
     )
     return sorted(claimed, key=lambda event: (event.fresh_after, event.id))
 
 
-def _run_from(connection: sa.Connection, head: Row, free: Sequence[Row]) -> list[int]:
-    """Return the ids of a subject's first events, for as far as they are all among those that are free to claim."""
-    if head.subject is None or head.paused_since:  # A paused event goes on alone, since it is out of its place.
-        return [head.id]
-    same_subject = {event.id for event in free if event.subject == head.subject}
-    if len(same_subject) == 1:
-        return [head.id]
-    in_line = line.first_about(connection, head, limit=len(same_subject))
-    return list(takewhile(lambda id: id in same_subject, in_line))
+def _runs_among(connection: sa.Connection, claimable: Sequence[Row]) -> set[int]:
+    """Follow each subject's line from its head, and return the ids up to the first that is not among these events."""
+    ids = {event.id for event in claimable}
+    about_each_subject = Counter(event.subject for event in claimable)
+    found = set()
+    for head in (event for event in claimable if event.id == event.head):
+        found.add(head.id)
+        # A paused event goes on alone, since its `due_at` is the end of its pause and not its place in line.
+        if head.subject is not None and about_each_subject[head.subject] > 1 and not head.paused_since:
+            in_line = line.first_about(connection, head, limit=about_each_subject[head.subject])
+            found.update(takewhile(lambda id: id in ids, in_line))
+    return found
+
+
+def is_still_claimed(connection: sa.Connection, event: Row) -> bool:
+    """Whether a claimed event has been neither taken over, discarded nor replayed."""
+    events = tables().events
+    return connection.scalar(sa.select(events.c.id).where(_is_as_claimed(event))) is not None
 
 
 def renew(connection: sa.Connection, claimed: Sequence[Row]) -> None:
@@ -120,9 +131,8 @@ def renew(connection: sa.Connection, claimed: Sequence[Row]) -> None:
         .with_for_update(skip_locked=True, key_share=True)
     )
     connection.execute(sa.update(events).where(events.c.id.in_(unlocked)).values(lease_until=_lease_end()))
-    connection.execute(
-        sa.update(events).where(events.c.id.in_(ids), _is_discarded_but_running()).values(paused_since=times.now())
-    )
+    was_discarded = _is_discarded_but_running(claimed[0].claim)
+    connection.execute(sa.update(events).where(events.c.id.in_(ids), was_discarded).values(paused_since=times.now()))
 
 
 def end_attempt(
@@ -164,7 +174,7 @@ def _ending_attempt() -> sa.Update:
     return (
         sa.update(events)
         .where(events.c.id == sa.bindparam("event_id"), events.c.claim == sa.bindparam("token"))
-        .where(events.c.due_at.is_(None))
+        .where(events.c.due_at.is_(None))  # It has not been replayed.
         .values(history=events.c.history + sa.bindparam("history_line"), **cleared)
     )
 
@@ -200,7 +210,7 @@ def release(
     events = tables().events
     first = claimed[0]
     ids = [event.id for event in claimed]
-    _wait_for_claims(connection, first)  # Without the lock, a claim could block an event that this has just missed.
+    lock_source(connection, first.provider, first.source)  # Without it, a claim could block what this has just missed.
     for event in claimed:
         if calls and calls.get(event.id):  # This changes nothing for an event that is no longer claimed.
             _unclaim(connection, event, due_at=event.fresh_after, calls=_calls_so_far(event, calls[event.id]))
@@ -210,7 +220,7 @@ def release(
         .where(events.c.id.in_(ids), events.c.claim == first.claim)
         .values(claim=None, lease_until=None, step=READY, due_at=place)
     )
-    _free_subjects(connection, ids)
+    _free_subjects(connection, ids, first.claim)
 
 
 def interrupt(connection: sa.Connection, claimed: Sequence[Row]) -> None:
@@ -234,14 +244,17 @@ def hasten_denied(connection: sa.Connection) -> None:
     )
 
 
-def free_abandoned(connection: sa.Connection) -> None:
-    """Free the subjects of events that were discarded while running, and whose worker has since died."""
+def abandoned(connection: sa.Connection) -> list[int]:
+    """Return the events that were discarded while running, and whose worker has stopped renewing them."""
     events = tables().events
     lease_began = times.now() - timedelta(seconds=settings().lease_seconds)
     query = sa.select(events.c.id).where(events.c.paused_since < lease_began, _is_discarded_but_running())
-    abandoned = connection.scalars(query).all()
-    if abandoned:
-        _free_subjects(connection, abandoned)
+    return list(connection.scalars(query))
+
+
+def free_abandoned(connection: sa.Connection) -> None:
+    """Free the subjects of the events that `abandoned` finds."""
+    _free_subjects(connection, abandoned(connection), token=None)
 
 
 def unblock(connection: sa.Connection, ids: Sequence[int]) -> bool:
@@ -273,7 +286,8 @@ def replay(connection: sa.Connection, which: Conditions, now: datetime) -> list[
 
     One that is running keeps its claim until that attempt has been rolled back, so that two never run at once.
     """
-    found = _reset(connection, which, "pending", step=READY, due_at=now, fresh_after=now, attempts=0, paused_since=None)
+    unpaused = {"paused_since": None, "pause_reason": None}
+    found = _reset(connection, which, "pending", step=READY, due_at=now, fresh_after=now, attempts=0, **unpaused)
     unblock(connection, [event.id for event in found])
     return found
 
@@ -285,10 +299,10 @@ def discard(connection: sa.Connection, which: Conditions) -> list[Row]:
     """
     events = tables().events
     now = sa.literal(times.now(), events.c.paused_since.type)
-    now_if_running = sa.case((events.c.claim.is_not(None), now))
+    if_running = {"paused_since": sa.case((events.c.claim.is_not(None), now)), "pause_reason": events.c.claim}
     emptied = {"key": "", "body": b"", "origin": "{}", "history": ""}
     out_of_line = dict.fromkeys(("step", "due_at", "claim", "lease_until"))
-    found = _reset(connection, which, DISCARDED, paused_since=now_if_running, **emptied, **out_of_line)
+    found = _reset(connection, which, DISCARDED, **if_running, **emptied, **out_of_line)
     at_rest = [event.id for event in found if not event.claim]
     unblock(connection, at_rest)
     _forget_subjects(connection, at_rest)
@@ -301,7 +315,7 @@ def claim_now(connection: sa.Connection, source: Source, id: int) -> tuple[Row, 
     Return None if a worker has the event, or another about its subject.
     """
     events = tables().events
-    wait_for_lock(connection, str(source))
+    lock_source(connection, *source.key)
     found = lock(connection, [events.c.id == id, events.c.state != DISCARDED], events.c)
     if not found:
         return None
@@ -323,7 +337,7 @@ def claim_now(connection: sa.Connection, source: Source, id: int) -> tuple[Row, 
 
 def put_back(connection: sa.Connection, was: Row, claimed: Row) -> None:
     """Undo `claim_now`, unless the attempt has ended."""
-    _wait_for_claims(connection, was)
+    lock_source(connection, was.provider, was.source)
     if _unclaim(connection, claimed, state=was.state, step=was.step, due_at=was.due_at, fresh_after=was.fresh_after):
         counts.add(connection, counts.moved(was.provider, was.source, "pending", was.state))
     release(connection, [claimed])
@@ -343,9 +357,7 @@ def _unclaim(connection: sa.Connection, event: Row, **values: object) -> bool:
     """End the claim on one event and set these columns, unless it was taken over, discarded or replayed."""
     events = tables().events
     changed = connection.execute(
-        sa.update(events)
-        .where(events.c.id == event.id, events.c.claim == event.claim, events.c.due_at.is_(None))
-        .values(claim=None, lease_until=None, **values)
+        sa.update(events).where(_is_as_claimed(event)).values(claim=None, lease_until=None, **values)
     )
     return bool(changed.rowcount)
 
@@ -358,7 +370,7 @@ def _reset(connection: sa.Connection, which: Conditions, state: str, **values: o
     connection.execute(
         sa.update(events)
         .where(events.c.id.in_(ids))
-        .values(state=state, error=None, outcome=None, calls=None, pause_reason=None, **values)
+        .values(state=state, error=None, outcome=None, calls=None, **values)
     )
     connection.execute(sa.delete(links).where(links.c.event_id.in_(ids)))
     changes = counts.Changes()
@@ -368,13 +380,13 @@ def _reset(connection: sa.Connection, which: Conditions, state: str, **values: o
     return found
 
 
-def _free_subjects(connection: sa.Connection, ids: Sequence[int]) -> None:
-    """Let others have the subjects of these events, which have stopped running."""
+def _free_subjects(connection: sa.Connection, ids: Sequence[int], token: str | None) -> None:
+    """Let others have the subjects of these events, which have stopped running under this claim, or under any."""
     events = tables().events
     discarded = connection.scalars(
         sa.update(events)
-        .where(events.c.id.in_(ids), _is_discarded_but_running())
-        .values(paused_since=None)
+        .where(events.c.id.in_(ids), _is_discarded_but_running(token))
+        .values(paused_since=None, pause_reason=None)
         .returning(events.c.id)
     ).all()
     unblock(connection, ids)
@@ -388,14 +400,24 @@ def _forget_subjects(connection: sa.Connection, ids: Sequence[int]) -> None:
         connection.execute(sa.update(events).where(events.c.id.in_(ids)).values(subject=None))
 
 
-def _is_discarded_but_running() -> sa.ColumnElement[bool]:
+def _is_as_claimed(event: Row) -> sa.ColumnElement[bool]:
+    """Return the condition that a row is this event, still under its claim, and has not been replayed."""
     events = tables().events
-    return without_index((events.c.state == DISCARDED) & events.c.paused_since.is_not(None))
+    return sa.and_(events.c.id == event.id, events.c.claim == event.claim, events.c.due_at.is_(None))
 
 
-def _wait_for_claims(connection: sa.Connection, event: Row) -> None:
-    """Take the lock that `claim` takes for this event's source."""
-    wait_for_lock(connection, f"{event.provider}/{event.source}")
+def _is_discarded_but_running(token: str | None = None) -> sa.ColumnElement[bool]:
+    """Return the condition that an event was discarded while it ran under this claim, or under any."""
+    events = tables().events
+    condition = (events.c.state == DISCARDED) & events.c.paused_since.is_not(None)
+    if token:
+        condition &= sa.func.coalesce(events.c.pause_reason, token) == token  # The release before kept no token.
+    return without_index(condition)
+
+
+def lock_source(connection: sa.Connection, provider: str, name: str) -> None:
+    """Wait until no other transaction is claiming or releasing events of this source."""
+    wait_for_lock(connection, f"{provider}/{name}")
 
 
 def _calls_so_far(event: Row, calls: Sequence[Json]) -> list[Json]:

@@ -38,7 +38,10 @@ class Verdict:
         return self._bug()
 
     def put_in_order(self) -> None:
-        """Sort the events that share a subject and a counter, among the places that they have. The others stay."""
+        """Sort by sequence or revision each group of events that share a subject and an `Incoming.counter`.
+
+        A group is put back into the same positions of the list, so no other event moves.
+        """
         numbered = defaultdict[tuple[str | None, str], list[tuple[int, int]]](list)
         for place, (event, _) in enumerate(self.events):
             number = event.revision if event.sequence is None else event.sequence

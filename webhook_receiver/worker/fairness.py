@@ -20,8 +20,8 @@ def in_order(listed: Mapping[str, float], redis: Redis) -> list[str]:
     names = list(listed)
     now = time.time()
     resting = zip(names, redis.hmget(_RESTING, names), strict=True)
-    rested_at = {name: max(float(until or 0), now) for name, until in resting}
-    return sorted(names, key=lambda name: (rested_at[name], -listed[name]))
+    rest_left = {name: max(float(until or 0) - now, 0) for name, until in resting}
+    return sorted(names, key=lambda name: (rest_left[name], -listed[name]))
 
 
 def note_served(redis: Redis, name: str, seconds: float, rivals: int) -> None:

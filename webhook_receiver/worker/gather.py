@@ -1,9 +1,11 @@
-"""The first half of an RQ job: fetch its events' resources, and record the fetches that failed."""
+"""The first half of an RQ job: fetch its events' resources, and record the fetches that failed.
+
+The claimed events about one subject are a *run*. A run goes in order, and ends at its first event that has trouble.
+"""
 
 import time
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from itertools import chain, takewhile
 
 import sqlalchemy as sa
 
@@ -23,27 +25,32 @@ from webhook_receiver.worker.outcome import Outcome
 
 
 def resources_for(
-    source: Source, claimed: Sequence[Row], superseded: Collection[int], calls_made: dict[int, list[Json]]
-) -> list[Fetched]:
-    """Fetch for the claimed events, and return those that can go on to their handlers, in the order of their line.
+    source: Source, claimed: Sequence[Row], superseded: Collection[int]
+) -> tuple[list[Fetched], dict[int, list[Json]]]:
+    """Fetch for the claimed events.
 
-    The API calls that were made for each event are added to `calls_made`.
+    Return those that can go on to their handlers, in the order of their line; and each event's API calls, by its id.
     """
     _wait_out_fetch_delay(claimed[-1])
     needs = {event.id: needs_of(event.provider, event.type) for event in claimed}
     needs.update(dict.fromkeys(superseded, NOTHING))
-    runs = fetch.for_runs(source, _runs_in(claimed), needs, while_calling=time_limit.restart)
+    runs = fetch.for_runs(source, _runs_in(claimed), needs, on_progress=time_limit.restart)
+    results = [fetched for run in runs for fetched in run]
 
     firsts = {run[0].event.id for run in runs}
-    ready: dict[int, Fetched] = {}
-    for some in fetch.by_size(chain.from_iterable(runs)):
+    has_resources: set[int] = set()
+    for some in fetch.by_size(results):
         time_limit.restart()
-        ready.update({fetched.event.id: fetched for fetched in _save(some, firsts)})
-        calls_made.update({fetched.event.id: fetched.calls for fetched in some})
+        has_resources.update(fetched.event.id for fetched in _save(some, firsts))
 
-    # A run ends at its first event that is not ready.
-    go_on = {each.event.id for run in runs for each in takewhile(lambda each: each.event.id in ready, run)}
-    return [ready[event.id] for event in claimed if event.id in go_on]
+    ready = {}
+    for run in runs:
+        for fetched in run:
+            if fetched.event.id not in has_resources:
+                break  # The events after it must not overtake it.
+            ready[fetched.event.id] = fetched
+    in_order = [ready[event.id] for event in claimed if event.id in ready]
+    return in_order, {fetched.event.id: fetched.calls for fetched in results}
 
 
 def _wait_out_fetch_delay(last: Row) -> None:
@@ -87,7 +94,10 @@ def _save(some: Sequence[Fetched], firsts: Collection[int]) -> list[Fetched]:
 
 
 def _was_not_allowed_to_call(error: BaseException) -> bool:
-    """Whether the whole source is paused or out of budget, so that nothing is wrong with this event."""
+    """Whether the whole source is paused or out of budget, so that nothing is wrong with this event.
+
+    An event that got a 429 itself did call. It is paused and not throttled, so that it can fail in the end.
+    """
     return isinstance(error, Paused) and error.source is not None and not isinstance(error, TooManyRequests)
 
 

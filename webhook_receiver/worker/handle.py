@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import sqlalchemy as sa
 from sqlalchemy.orm import Session, SessionTransaction
@@ -29,13 +29,14 @@ def attempt(fetched: Fetched, superseded: bool) -> Outcome:
             if superseded:
                 outcome = Outcome("superseded", detail="A higher revision had been handled, so no handler ran.")
             else:
-                with time_limit.interrupting():
+                with time_limit.raise_on_timeout():
                     outcome = run_handlers(connection, fetched)
             return commit(connection, fetched, outcome)
         except BaseException as error:  # A handler's sys.exit() is a failure like any other.
             outcome = Outcome.of(error, "handle", fetched.event)
             if not connection.closed:
                 connection.invalidate()  # This rolls back, whatever state the handler left the connection in.
+    # Only a failed attempt gets here. It is recorded on a new connection.
     with handlers_connection() as connection:
         return commit(connection, fetched, outcome)
 
@@ -47,7 +48,8 @@ def run_handlers(connection: sa.Connection, fetched: Fetched, trial: bool = Fals
     """
     event = fetched.event
     statements: list[str] = []
-    if trial or event.test:
+    will_roll_back = trial or event.test
+    if will_roll_back:
         connection.execution_options(rolled_back=True)
     if event.test:
         sa.event.listen(connection, "after_cursor_execute", lambda _, __, sql, *___: statements.append(sql))
@@ -75,7 +77,7 @@ def run_handlers(connection: sa.Connection, fetched: Fetched, trial: bool = Fals
         outcome.detail = "\n".join(
             [f"{outcome.detail} Test mode: {len(writes)} database write(s) rolled back.", *writes]
         )
-    if jobs and (trial or event.test):
+    if jobs and will_roll_back:
         outcome.detail = f"{outcome.detail}\n{_not_stored(jobs)}"
     else:
         outcome.jobs = jobs
@@ -120,19 +122,38 @@ def _as_handlers_see_it(fetched: Fetched) -> Event:
 
 
 class _JobsThatRollBack(list[Job]):
-    """A handler's `event.jobs`. When db.session rolls back, the jobs that were enqueued with those writes go too."""
+    """A handler's `event.jobs`. A job counts as one of db.session's writes, and is dropped if they are undone."""
 
     def append(self, job: Job) -> None:
         super().append(job)
-        session = current().db.session()
-        enqueued_in = []  # the savepoint that is open, if any, and each transaction around it
-        transaction = session.get_nested_transaction() or session.get_transaction()
-        while transaction:
-            enqueued_in.append(transaction)
-            transaction = transaction.parent
 
-        def drop_if_rolled_back(_: Session, rolled_back: SessionTransaction) -> None:
-            if rolled_back in enqueued_in:
-                self[:] = [other for other in self if other is not job]
+        def drop() -> None:
+            self[:] = [other for other in self if other is not job]
 
-        sa.event.listen(session, "after_soft_rollback", drop_if_rolled_back)
+        _when_undone(current().db.session(), drop)
+
+
+def _when_undone(session: Session, callback: Callable[[], None]) -> None:
+    """Call back if what the session has in hand now is undone: by a rollback, a failed flush or a close.
+
+    That is so when its transaction, or a savepoint that is open now, ends without having been committed. This relies
+    on SQLAlchemy calling `after_commit` for savepoints too, while the one that commits is still the innermost.
+    """
+
+    def innermost() -> SessionTransaction | None:
+        return session.get_nested_transaction() or session.get_transaction()
+
+    uncommitted: set[SessionTransaction | None] = set()
+    transaction = innermost()
+    while transaction:
+        uncommitted.add(transaction)
+        transaction = transaction.parent
+    if not uncommitted:  # The session's transaction begins with its next use.
+        sa.event.listen(session, "after_transaction_create", lambda _, begun: uncommitted.add(begun), once=True)
+
+    def on_end(_: Session, ended: SessionTransaction) -> None:
+        if ended in uncommitted:
+            callback()
+
+    sa.event.listen(session, "after_commit", lambda _: uncommitted.discard(innermost()))
+    sa.event.listen(session, "after_transaction_end", on_end)

@@ -3,7 +3,7 @@
 import math
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import sqlalchemy as sa
@@ -24,12 +24,11 @@ TICK = 0.1
 class Heartbeat:
     """Keeps a claim alive for the length of a `with` block, and releases it at the end.
 
-    If the block raises, the claim is left for `sweep.recover_own`, which decides whether an event is to blame.
+    If the block raises, the claim is left to the caller, which decides whether an event is to blame.
     """
 
     def __init__(self, source: Source, claimed: Sequence[Row]) -> None:
-        # The API calls made for each event whose handlers have not started, by id. A release stores them.
-        self.unfinished_calls: dict[int, list[Json]] = {}
+        self._calls: dict[int, list[Json]] = {}  # the API calls made for each event that has not started, by id
         self._source = source
         self._claimed = claimed
         self._running: Row | None = None  # the event whose handlers were started last
@@ -49,17 +48,21 @@ class Heartbeat:
         if not error_type:
             self._release(self._claimed)
 
+    def keep_calls(self, calls: Mapping[int, list[Json]]) -> None:
+        """Note each event's API calls, by its id. If it is released without having started, they are stored with it."""
+        self._calls.update(calls)
+
     def begin_time_slice(self) -> None:
         """Start the time in which handlers may be started."""
         self._slice_ends = time.monotonic() + TIME_SLICE
 
-    def may_start(self, event: Row) -> bool:
-        """Whether the time slice has room for this event's handlers. If so, the event counts as running from now."""
+    def try_start(self, event: Row) -> bool:
+        """Mark the event as the one that is running, and return True; or return False if the time slice is over."""
         with self._starting:
             if time.monotonic() > self._slice_ends:
                 return False
             self._running = event
-            self.unfinished_calls.pop(event.id, None)
+            self._calls.pop(event.id, None)
         return True
 
     def _beat(self) -> None:
@@ -92,4 +95,4 @@ class Heartbeat:
 
     def _release(self, events: Sequence[Row]) -> None:
         with engine().begin() as connection:
-            states.release(connection, events, self.unfinished_calls)
+            states.release(connection, events, self._calls)

@@ -31,7 +31,7 @@ def run(ids: list[int]) -> None:
         return
     token = states.new_token()
     try:
-        with time_limit.exiting():
+        with time_limit.exit_on_timeout():
             with engine().begin() as connection:
                 claimed = states.claim(connection, source, ids, token)
             if claimed and source is JOBS:
@@ -51,14 +51,15 @@ def _handle_events(source: Source, claimed: list[Row]) -> None:
     has_stored_jobs = False
     with Heartbeat(source, claimed) as heartbeat:  # At its end, whatever is unfinished goes back in line.
         superseded = revisions.superseded(claimed)
-        ready = gather.resources_for(source, claimed, superseded, heartbeat.unfinished_calls)
+        ready, calls = gather.resources_for(source, claimed, superseded)
+        heartbeat.keep_calls(calls)
         time_limit.restart()
         heartbeat.begin_time_slice()
         for fetched in ready:
             event = fetched.event
             if event.subject in stopped_subjects:
                 continue
-            if not heartbeat.may_start(event):
+            if not heartbeat.try_start(event):
                 break
             outcome = handle.attempt(fetched, event.id in superseded)
             if outcome.jobs:
@@ -66,7 +67,7 @@ def _handle_events(source: Source, claimed: list[Row]) -> None:
             if outcome.name == "done" and fetched.wants_prefetch:
                 to_prefetch.append(event.id)
             if outcome.name not in ("done", "superseded") and event.subject is not None:
-                stopped_subjects.add(event.subject)  # The run ends here, so that the later events keep their order.
+                stopped_subjects.add(event.subject)  # Its later events are skipped, and the release puts them back.
     if has_stored_jobs:
         dispatch(JOBS)
     prefetch.later(source, to_prefetch)
@@ -77,9 +78,13 @@ def _perform_jobs(claimed: list[Row]) -> None:
     with Heartbeat(JOBS, claimed) as heartbeat:
         heartbeat.begin_time_slice()
         for job in claimed:
-            if not heartbeat.may_start(job):
+            if not heartbeat.try_start(job):
                 break
-            perform.attempt(Fetched(job))
+            # A job's effects cannot be rolled back, so one that was discarded or replayed meanwhile must not start.
+            with single_statement() as connection:
+                is_still_ours = states.is_still_claimed(connection, job)
+            if is_still_ours:
+                perform.attempt(Fetched(job))
 
 
 def _source_of(ids: list[int]) -> Source | None:

@@ -38,7 +38,7 @@ class Outcome:
     step: Step = "handle"
     error: str | None = None  # one line, or the reason for a pause
     detail: str | None = None  # a traceback, or which handlers ran
-    cause: str | None = None  # for the `outcome` column: one of the values in states.py
+    cause: str | None = None  # UNHANDLED, DENIED or INTERRUPTED from states.py, which is stored for later
     exception: BaseException | None = None  # It comes from someone else's code, so its message may quote a payload.
     until: datetime | None = None  # when a retry is due, or a pause that is not the whole source's ends
     jobs: Sequence[Job] = ()  # what the handlers enqueued
@@ -63,7 +63,7 @@ class Outcome:
         schedule = settings().retry_schedule
         if event.attempts >= len(schedule):
             return cls("failed", step, error, cause=cause)
-        # Events about one subject get the same jitter, so that they keep their order and share a call.
+        # Events about one subject get the same jitter, so that those which fail together retry in order.
         seed = digest(f"{event.subject or event.id} {event.attempts + 1}")
         jitter = random.Random(seed).uniform(1, 1.2)
         return cls("retry", step, error, cause=cause, until=_after(schedule[event.attempts] * jitter))
@@ -74,12 +74,12 @@ class Outcome:
         patience = max(sum(settings().retry_schedule), LEAST_PATIENCE)
         seconds = min(max(paused.seconds, 1), MAX_PAUSE)
         waited = (times.now() - event.paused_since).total_seconds() if event.paused_since else 0
-        if waited and waited + seconds + 1 > patience:
+        time_left = patience - waited - 1  # The second is a margin, in which a worker can get to the event.
+        if event.paused_since and seconds > time_left:  # The first pause is always kept.
             return cls("failed", step, f"{paused.reason}, again and again for {times.span(waited)}.")
         if waited > BACK_OFF_AFTER:
             # The trouble may be this event's URL alone, and each try pauses the whole source.
-            time_for_one_last_try = patience - waited - 2
-            longer = min(waited / 2, time_for_one_last_try)
+            longer = min(waited / 2, time_left - 1)  # This leaves time for one last try.
             return cls("paused", step, paused.reason, until=_after(max(seconds, longer)))
         if step == "fetch" and paused.source:  # The event goes on when its source does.
             return cls("paused", step, paused.reason)

@@ -18,7 +18,7 @@ DEPLOY_PAUSE = 2  # Seconds that a job waits when this release cannot make its c
 def attempt(fetched: Fetched) -> Outcome:
     """Call the job's function, and then record how that went. If the process dies between, the job runs again."""
     try:
-        with time_limit.interrupting():
+        with time_limit.raise_on_timeout():
             outcome = call(fetched.event)
     except BaseException as error:  # A job's sys.exit() is a failure like any other.
         outcome = Outcome.of(error, "job", fetched.event)

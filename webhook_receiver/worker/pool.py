@@ -1,6 +1,6 @@
 """`receiver worker`: the parent process. It keeps the working processes alive, and does the chores.
 
-All the chores share one loop, so each does only a bounded amount of work before it returns.
+All the chores share one loop, so none does work that grows with the backlog.
 """
 
 import gc
@@ -138,8 +138,10 @@ class Pool:
 
     def _every_sweep(self, name: str, chore: Callable[[], bool | None]) -> None:
         """Do a chore every SWEEP_SECONDS. If it returns True it has more to do, and goes on at the next tick."""
-        if self._is_time(name, settings().sweep_seconds) and self._chore(chore):
-            del self._next_time[name]
+        if self._is_time(name, settings().sweep_seconds):
+            has_more = self._chore(chore)
+            if has_more:
+                self._next_time[name] = 0
 
     def _chore(self, chore: Callable[[], bool | None]) -> bool | None:
         """Do a chore and return its answer. If the database fails, say so now and then, and return None."""

@@ -13,6 +13,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
 from types import TracebackType
+from typing import Any
 
 from flask import current_app
 from redis import Redis, RedisError
@@ -83,10 +84,10 @@ class Process:
             if suspended:
                 time.sleep(1)
             return
-        job = queue.fetch_job(job_id)
-        if job:
+        rq_job = queue.fetch_job(job_id)
+        if rq_job:
             started = time.monotonic()
-            self._execute(worker, job, queue)
+            self._execute(worker, rq_job, queue)
             fairness.note_served(connection, queue.name, time.monotonic() - started, rivals=len(names) + 1)
 
     def _queues_in_order(self, connection: Redis, listed: dict[str, float]) -> list[str]:
@@ -99,14 +100,14 @@ class Process:
         in_order = fairness.in_order(candidates, connection)
         return [name for name in in_order if self._occupancy.may_take(self._index, name)]
 
-    def _execute(self, worker: SimpleWorker, job: Job, queue: Queue) -> None:
+    def _execute(self, worker: SimpleWorker, rq_job: Job, queue: Queue) -> None:
         # RQ tidies only the queues that a worker is shown on. Its lock lapses, so each is tidied now and then.
         if queue not in worker.queues and queue.acquire_maintenance_lock():
             clean_registries(queue)
         self._busy_worker = worker
         try:
             with current_app.app_context():  # This gives a follow-up a db.session of its own.
-                worker.execute_job(job, queue)
+                worker.execute_job(rq_job, queue)
         finally:
             self._busy_worker = None
 
@@ -158,18 +159,20 @@ def _beat(worker: SimpleWorker) -> None:
 
 
 def _pop(connection: Redis, names: list[str], listed: Collection[str]) -> tuple[Queue, str] | None:
-    """Take an RQ job's id from the first of these queues that has one. Return None on the bell, or after a while."""
-    keys = [Queue.redis_queue_namespace_prefix + name for name in names]
+    """Take an RQ job's id from the first of these queues that has one. Return None on the bell, or after a while.
+
+    Any listed queue that proves to be empty is taken off the list.
+    """
+    by_key = {(Queue.redis_queue_namespace_prefix + name).encode(): name for name in names}
     with _until_asked_to_stop():
-        key, job_id = connection.blpop([*keys, queues.BELL], timeout=liveness.BEAT) or (queues.BELL.encode(), b"")
-    is_bell = key == queues.BELL.encode()
-    tried = names if is_bell else names[: keys.index(key.decode()) + 1]  # type: ignore[union-attr]
-    for name in tried:
+        popped: Any = connection.blpop([*by_key, queues.BELL], timeout=liveness.BEAT)
+    taken_from = by_key.get(popped[0]) if popped else None
+    for name in names:  # Redis tried them in this order, up to the one that had an RQ job.
         if name in listed:
             queues.unlist_if_empty(queues.queue(name, connection))
-    if is_bell:
-        return None
-    return queues.queue(tried[-1], connection), job_id.decode()  # type: ignore[union-attr]
+        if name == taken_from:
+            return queues.queue(name, connection), popped[1].decode()
+    return None
 
 
 @contextmanager
@@ -191,12 +194,12 @@ def _until_asked_to_stop() -> Iterator[None]:
         stop.on_signals()
 
 
-def _report_failure(job: Job, kind: type[BaseException], error: BaseException, trace: TracebackType) -> None:
+def _report_failure(rq_job: Job, kind: type[BaseException], error: BaseException, trace: TracebackType) -> None:
     """Log an RQ job's failure, without its arguments or the error's message, which may quote a payload."""
-    if job.origin != queues.queue_name() and isinstance(error, SQLAlchemyError):  # The sweep will queue it again.
-        logs.warning("job", queue=job.origin, problem=describe(error))
+    if rq_job.origin != queues.queue_name() and isinstance(error, SQLAlchemyError):  # The sweep will queue it again.
+        logs.warning("job", queue=rq_job.origin, problem=describe(error))
         time.sleep(1)
         return
-    where = {"queue": job.origin, "id": job.id, "function": queues.function_of(job)}
+    where = {"queue": rq_job.origin, "id": rq_job.id, "function": queues.function_of(rq_job)}
     logs.log(logging.ERROR, "job", **where, error=kind.__name__)
     logs.report("job", error, settings().redact, **where)

@@ -9,14 +9,14 @@ from webhook_receiver.context import once_per_app
 from webhook_receiver.handlers import Event, handlers_for
 from webhook_receiver.store.database import single_statement
 from webhook_receiver.store.states import UNHANDLED
-from webhook_receiver.tables import Row, tables
+from webhook_receiver.tables import DISCARDED, Row, tables
 
 
 def superseded(claimed: Sequence[Row]) -> set[int]:
     """Return the ids of the claimed events that will be superseded when their turn comes.
 
     The claim owns their subjects, so no other worker can change the answer. And a run ends at its first event
-    that is not done, so an event's turn comes only if the earlier ones about its subject were handled.
+    that fails or pauses, so an event's turn comes only if the earlier ones about its subject have finished.
     """
     revised = [event for event in claimed if event.revision is not None and event.subject is not None]
     if not revised:
@@ -24,7 +24,7 @@ def superseded(claimed: Sequence[Row]) -> set[int]:
     highest = _highest_handled(revised)
     found = set()
     for event in revised:
-        if event.revision < highest.get(event.subject, event.revision):
+        if event.subject in highest and event.revision < highest[event.subject]:
             if not _was_once_done(event):  # An event that was done is here because someone asked for a replay.
                 found.add(event.id)
         elif handlers_for(Event(event.provider, event.type)) and not event.test:
@@ -48,9 +48,9 @@ def _highest_for_its_subject() -> sa.ScalarSelect[int]:
         sa.select(other.c.revision)
         .where(other.c.subject == events.c.subject)
         .where(other.c.provider == events.c.provider, other.c.source == events.c.source)
-        # These say "done" in the words of the index events_handled, so that no planner takes events_by_state.
+        # The next two lines say "done" in the words of the index events_handled, so no planner takes events_by_state.
         .where(other.c.revision.is_not(None), other.c.step.is_(None), other.c.error.is_(None))
-        .where(other.c.state != "superseded")
+        .where(other.c.state.not_in(["superseded", DISCARDED]))
         .where(other.c.outcome.is_distinct_from(UNHANDLED), ~other.c.test)
         .order_by(other.c.revision.desc())
         .limit(1)

@@ -20,7 +20,6 @@ from webhook_receiver.store.database import (
     single_statement,
     take_write_lock,
     transaction,
-    wait_for_lock,
 )
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.store.redis import redis, unless_redis_is_down
@@ -51,7 +50,7 @@ def dispatch_due() -> None:
         return
     with unless_redis_is_down():
         listed = queues.listed(redis())
-        # A listed queue needs no dispatch, since each RQ job ends with one. But a worker may have missed its bell.
+        # A listed queue needs no dispatch, since a worker will come to it. But that worker may have missed the bell.
         unlisted = [source for source in sources if queues.queue_name(source) not in listed]
         if len(unlisted) < len(sources):
             queues.ring(redis())
@@ -71,12 +70,15 @@ def sweep() -> bool:
     has_lapsed = tables().events.c.lease_until < times.now()
     if _claims(has_lapsed) and _could_have_renewed():
         _recover(has_lapsed, "The worker stopped answering, and its claim lapsed.")
+    if _abandoned() and _could_have_renewed():
+        with transaction() as connection:
+            states.free_abandoned(connection)
     return _free_stranded()
 
 
-def recover_process(name: str, cause: str) -> None:
+def recover_process(name: str, message: str) -> None:
     """Take back every claim of a process that has died."""
-    _recover(tables().events.c.claim.startswith(f"{name}:", autoescape=True), cause)
+    _recover(tables().events.c.claim.startswith(f"{name}:", autoescape=True), message)
 
 
 def recover_own(token: str, error: Exception) -> None:
@@ -91,7 +93,7 @@ def recover_own(token: str, error: Exception) -> None:
         time.sleep(1)
 
 
-def _recover(whose: sa.ColumnElement[bool], cause: str) -> None:
+def _recover(whose: sa.ColumnElement[bool], message: str) -> None:
     """Take back the claims that meet a condition. An event loses an attempt only if its claim held no other."""
     events = tables().events
     for claim in _claims(whose):
@@ -100,7 +102,7 @@ def _recover(whose: sa.ColumnElement[bool], cause: str) -> None:
         with transaction() as connection:
             if owner != process_name():
                 end_transactions(connection, owner)
-            wait_for_lock(connection, source)
+            states.lock_source(connection, claim.provider, claim.source)
             # `whose` is tested again, because the worker may have renewed its lease since.
             still_claimed = [events.c.lease_until.is_not(None), events.c.claim == claim.token, whose]
             found = states.lock(connection, still_claimed, events.c)
@@ -109,7 +111,7 @@ def _recover(whose: sa.ColumnElement[bool], cause: str) -> None:
             failure = None
             if len(found) == 1:
                 failure = Outcome.failure(
-                    found[0], cause, "job" if jobs.is_job(found[0]) else "handle", states.INTERRUPTED
+                    found[0], message, "job" if jobs.is_job(found[0]) else "handle", states.INTERRUPTED
                 )
                 failure.record(connection, Fetched(found[0]))
             else:
@@ -118,7 +120,7 @@ def _recover(whose: sa.ColumnElement[bool], cause: str) -> None:
         if failure:
             failure.log(Fetched(found[0]))
         else:
-            logs.warning("interrupted", source=source, count=len(found), problem=cause)
+            logs.warning("interrupted", source=source, count=len(found), problem=message)
 
 
 def _claims(whose: sa.ColumnElement[bool]) -> set[Row]:
@@ -127,6 +129,11 @@ def _claims(whose: sa.ColumnElement[bool]) -> set[Row]:
     query = sa.select(events.c.claim.label("token"), events.c.provider, events.c.source)
     with single_statement() as connection:
         return set(connection.execute(query.where(events.c.lease_until.is_not(None), whose)))
+
+
+def _abandoned() -> list[int]:
+    with single_statement() as connection:
+        return states.abandoned(connection)
 
 
 def _could_have_renewed() -> bool:
@@ -156,7 +163,6 @@ def _free_stranded() -> bool:
     bookmark = _bookmark()
     with transaction() as connection:
         prefer_indexes(connection)
-        states.free_abandoned(connection)
         page = line.blocked_after(connection, bookmark.last_id, PAGE)
         freed_any = states.unblock(connection, page)
     has_more = len(page) == PAGE

@@ -21,7 +21,7 @@ class HandlerTimeout(BaseException):
 
 
 @contextmanager
-def interrupting() -> Iterator[None]:
+def raise_on_timeout() -> Iterator[None]:
     """Raise HandlerTimeout in the block if it runs too long. This works only in the main thread."""
     global _is_interrupting
     signal.signal(signal.SIGALRM, _interrupt)
@@ -35,7 +35,7 @@ def interrupting() -> Iterator[None]:
 
 
 @contextmanager
-def exiting() -> Iterator[None]:
+def exit_on_timeout() -> Iterator[None]:
     """End the process if the block runs too long, even while Python is stuck in C code or in another thread."""
     try:
         restart()
