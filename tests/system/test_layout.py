@@ -6,6 +6,8 @@ import subprocess
 import sys
 import tomllib
 import zipfile
+from collections import defaultdict
+from graphlib import TopologicalSorter
 from importlib import import_module
 from importlib.util import resolve_name
 from types import ModuleType
@@ -157,6 +159,23 @@ def test_the_app_uses_only_public_names():
 )
 def test_each_way_past_the_public_names_would_be_seen(code):
     assert [name for name in names_used(code, "app.sample") if not is_allowed_in_the_app(name)]
+
+
+def part_of(name):
+    """Return the top-level module or folder of the extension that a name is in, or else "__init__"."""
+    top = [*name.split("."), ""][1]
+    is_a_part = (EXTENSION / f"{top}.py").exists() or (EXTENSION / top / "__init__.py").exists()
+    return top if top and is_a_part else "__init__"
+
+
+def test_imports_in_the_extension_point_one_way():
+    needs = defaultdict(set)
+    for file in sources(EXTENSION):
+        part = file.relative_to(EXTENSION).parts[0].removesuffix(".py")
+        ours = [name for name in imported_by(file) if name.partition(".")[0] == "webhook_receiver"]
+        needs[part] |= {part_of(name) for name in ours} - {part}
+    assert "store" in needs["worker"]
+    TopologicalSorter(needs).prepare()  # raises CycleError, which names the parts in the cycle
 
 
 def test_each_test_that_the_selection_names_exists():

@@ -3,11 +3,11 @@
 import logging
 from pathlib import Path
 
+from webhook_receiver.cli import user_code
 from webhook_receiver.cli.common import say
 from webhook_receiver.context import settings
 from webhook_receiver.lib import logs
 from webhook_receiver.lib.text import clip
-from webhook_receiver.standalone import user_code
 
 
 def show_only_handlers(log: Path) -> None:

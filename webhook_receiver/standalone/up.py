@@ -18,13 +18,13 @@ import flask_migrate
 from flask import Flask
 from flask.cli import ScriptInfo, pass_script_info
 
+from webhook_receiver.cli import user_code
 from webhook_receiver.cli.common import say, with_app
 from webhook_receiver.context import current, settings
 from webhook_receiver.dashboard import auth
 from webhook_receiver.lib import http, local, stop
 from webhook_receiver.lib.env import OWN_PREFIX, Env, load_dotenv, with_prefixed
 from webhook_receiver.provider import provider_of, providers
-from webhook_receiver.standalone import user_code
 from webhook_receiver.standalone.services import services
 from webhook_receiver.standalone.supervisor import Supervisor
 

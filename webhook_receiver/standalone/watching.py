@@ -11,7 +11,7 @@ from pathlib import Path
 import flask_migrate
 from flask import current_app
 
-from webhook_receiver.standalone import user_code
+from webhook_receiver.cli import user_code
 from webhook_receiver.standalone.services import child_environment
 from webhook_receiver.store import versions
 
