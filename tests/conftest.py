@@ -11,6 +11,7 @@ from tests.support.api import Api
 from tests.support.providers import acme
 from tests.support.servers import Postgres, postgres_folder
 from tests.support.stack import source_settings
+from webhook_receiver import registry
 from webhook_receiver.store import intake
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
@@ -45,6 +46,12 @@ def pytest_sessionfinish(session):
 def _patient_inbox(monkeypatch):
     """On a busy machine a slow commit is rightly a 503. Only the test of that limit should meet it."""
     monkeypatch.setattr(intake, "PATIENCE", 20)
+
+
+@pytest.fixture(autouse=True)
+def _no_earlier_app(monkeypatch):
+    """Keep the handlers of an earlier test's app from an app that registers none."""
+    monkeypatch.setattr(registry, "_of_first_app", {})
 
 
 @pytest.fixture

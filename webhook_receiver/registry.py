@@ -26,6 +26,7 @@ class _Recent(NamedTuple):
 
 
 _since_last_set_up: list[_Recent] = []
+_of_first_app: dict[str, list[Any]] = {}  # The own registrations of the first app of each import name.
 
 
 def add(registration: object, of_every_app: list[Any]) -> None:
@@ -45,7 +46,8 @@ def add(registration: object, of_every_app: list[Any]) -> None:
 
 def set_up(app: Flask) -> None:
     """Give an app its list, and move into it what its factory has registered so far."""
-    app.extensions.setdefault(KEY, [])
+    own = app.extensions.setdefault(KEY, [])
+    _of_first_app.setdefault(app.import_name, own)
     for registration, lists, calls in _since_last_set_up:
         owners = next((apps for apps in map(_apps_in, calls) if app in apps), None)
         if not owners:
@@ -58,10 +60,13 @@ def set_up(app: Flask) -> None:
 
 
 def of_current_app() -> list[Any]:
-    """Return the registrations that belong to the current app alone."""
+    """Return the registrations that the current app has besides those of every app.
+
+    An app with none of its own has those of the first app of its name, since a factory may register only once.
+    """
     if not has_app_context():
         return []
-    return current_app.extensions.get(KEY, [])
+    return current_app.extensions.get(KEY) or _of_first_app.get(current_app.import_name, [])
 
 
 def _calls() -> Iterator[FrameType]:

@@ -1,5 +1,7 @@
 """However often an app factory runs, each app runs each of its handlers once."""
 
+import functools
+
 import pytest
 
 from tests.support.handlers import event
@@ -109,3 +111,14 @@ def test_a_worker_whose_handlers_and_jobs_make_apps_handles_each_event_once(lite
         lite.post(event(**{"in": place}))
         wait_for(lambda: not lite.pending())
     assert (len(lite.effects()), lite.count("events", "state = 'done'")) == (3, 5)
+
+
+def test_a_factory_that_registers_only_on_its_first_call_serves_its_later_apps():
+    register_once = functools.cache(register)
+
+    def factory():
+        app = add_receiver(bare_app(db))
+        register_once("once")
+        return app
+
+    assert [handled(factory()) for _ in range(2)] == [["once"]] * 2
