@@ -89,7 +89,7 @@ def define(metadata: sa.MetaData, prefix: str) -> Tables:
         sa.Column("lease_until", UtcTime),
         sa.Column("held", sa.Boolean, nullable=False, server_default="0"),  # only format 2 uses it
         sa.Column("paused_since", UtcTime),  # when this attempt was first told to wait
-        sa.Column("pause_reason", AnyText),
+        sa.Column("pause_reason", AnyText),  # or, once it is discarded while it runs, the claim that it had
         sa.Column("calls", AnyJson),  # the API calls of the attempt in progress
         sa.Column("history", sa.Text, nullable=False, server_default=_EMPTY),  # a line of JSON for each attempt
         sa.Column("body", sa.LargeBinary, nullable=False),  # as sent; from a batch, this event's part

@@ -25,6 +25,7 @@ from werkzeug.serving import make_server
 from werkzeug.test import TestResponse
 
 from webhook_receiver import sandbox, sources, wire
+from webhook_receiver.config import JOBS
 from webhook_receiver.context import current, settings
 from webhook_receiver.sandbox import sender
 from webhook_receiver.sources import prefix_of
@@ -85,7 +86,7 @@ def deliver(
 
 
 def work(app: Flask) -> int:
-    """Do here and now all that a worker would, and return how many events and jobs that was. Errors are raised.
+    """Do here and now all that a worker would, and return how many events that was. Errors are raised.
 
     It fetches for each pending event and runs its handlers, oldest first. Then it runs their jobs, however long
     those were delayed, and whatever they put on `queue()`. If there is nothing to do because the app turned a
@@ -98,7 +99,7 @@ def work(app: Flask) -> int:
         while pending := _pending():
             for event in pending:
                 foreground.commit(settings().sources_and_jobs[event.provider, event.source], event)
-            done += len(pending)
+            done += sum(event.provider != JOBS.provider for event in pending)
         follow_ups.run_all(app)
     if turned_away and not done:
         cure = "Let webhooks through, or give `deliver` the base_url or headers that the app needs."

@@ -276,7 +276,7 @@ def test_work_runs_jobs_and_follow_ups_and_leaves_nothing_in_redis(inline):
         queue().enqueue_in(timedelta(days=1), jobs.note_and_commit, text="later")
 
     assert testing.deliver(inline.app, acme, event(job="note", text="delayed", delay=86400)).status_code == 200
-    assert testing.work(inline.app) == 2
+    assert testing.work(inline.app) == 1
     assert (notes(inline), inline.valkey.client.dbsize()) == (["delayed", "now", "later"], 0)
 
 

@@ -69,7 +69,7 @@ def test_sign_in_send_follow_and_replay_a_failure(demo, page):
     send(page, "Send twice", note="<img src=x onerror=alert(1)>")
     expect(page.get_by_role("status").last).to_contain_text('"duplicates":1')
     expect(page.locator("#state")).to_have_text("done")
-    expect(page.locator(".timeline")).to_contain_text("API call: 200")
+    expect(page.locator(".timeline").first).to_contain_text("API call: 200")
     expect(page.locator("#payload")).to_contain_text("<img src=x")
 
     press(page, "Send", "link")
@@ -88,7 +88,7 @@ def test_sign_in_send_follow_and_replay_a_failure(demo, page):
     press(page, "Replay 1 event")
     page.goto(demo.url + failed)
     expect(page.locator("#state")).to_have_text("done")
-    expect(page.locator(".timeline")).to_contain_text("API call: 500")
+    expect(page.locator(".timeline").first).to_contain_text("API call: 500")
 
     page.set_viewport_size({"width": 360, "height": 740})
     for path in [failed, *(link.get_attribute("href") for link in page.locator("header nav a").all())]:
@@ -180,4 +180,4 @@ def test_diagnose_a_refusal_and_recover_it(demo, page):
     newest = max(page.locator("tbody a").all(), key=lambda link: int(link.get_attribute("href").rpartition("/")[2]))
     newest.click()
     expect(page.locator("#state")).to_have_text("done")
-    expect(page.locator(".timeline")).to_contain_text("when retried")
+    expect(page.locator(".timeline").first).to_contain_text("when retried")
