@@ -3,12 +3,14 @@ BIN := .venv/bin
 # Most tests wait on other processes, so more run at once than there are cores.
 PARALLEL := -n 5 --dist worksteal
 
-.PHONY: run install test test-all test-app test-oldest lint drill bench
+.PHONY: run install tools test test-all test-app test-oldest lint drill bench
 
 run: .venv/.installed
 	@exec $(BIN)/receiver $(if $(wildcard .env),,--demo) up $(if $(PORT),--port $(PORT))
 
 install: .venv/.installed
+
+tools: .venv/.dev
 
 test: .venv/.dev
 	$(BIN)/pytest $(PARALLEL) -m "not slow" $(ARGS)

@@ -99,6 +99,8 @@ class Settings:
     @property
     def command(self) -> str:
         """What the operator types, for messages that say what to run."""
+        if self.demo:
+            return "receiver --demo"
         return "receiver" if self.standalone else "flask receiver"
 
     def name_of(self, setting: str) -> str:

@@ -59,13 +59,13 @@ def record_survey_answer(event: Event) -> None:
     chosen = dig(response, "dropdown_items")
     answer = ", ".join(map(str, chosen)) if chosen and isinstance(chosen, list) else dig_text(response, "button_text")
     if profile and (answer or "").lower() in POOR_ANSWERS:
-        event.enqueue(flag_for_follow_up, dig_text(profile, "id"), event.source)
+        event.enqueue(flag_profile, dig_text(profile, "id"), event.source)
     name = dig_text(profile, "name") or dig_text(event.payload, "data", "profile", "name")
     comment = dig_text(response, "input_text")
     _save(SurveyAnswer, event, dig_text(response, "id"), name=name, answer=answer or "", comment=comment)
 
 
-def flag_for_follow_up(profile_id: str | None, source: str) -> None:
+def flag_profile(profile_id: str | None, source: str) -> None:
     """A job: tell Chameleon that this person had trouble. It runs once the answer is saved, and is harmless twice."""
     from app.providers import chameleon  # here, so that the other handlers work without this provider
 

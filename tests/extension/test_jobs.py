@@ -238,10 +238,10 @@ def test_a_job_shows_on_its_events_page_and_has_one_of_its_own(inline):
 
 def test_a_trial_and_a_test_event_store_no_job_and_say_so(inline):
     inline.post([event(job="note"), event(job="note")])
-    assert "1 job(s) not stored" in inline.cli("events", "run", 1).stdout
+    assert "1 job not stored" in inline.cli("events", "run", 1).stdout
     inline.sql("UPDATE events SET test = true WHERE id = 2")
     inline.cli("events", "run", 2, "--commit")
-    assert "1 job(s) not stored" in inline.page("events/2") and job_states(inline) == []
+    assert "1 job not stored" in inline.page("events/2") and job_states(inline) == []
 
     inline.cli("events", "run", 1, "--commit")
     assert "Rolled back" in inline.cli("events", "run", 3).stdout

@@ -318,7 +318,7 @@ def _try_credential(source: Source) -> Finding:
     provider = provider_of(source)
     not_tried = f"{source}: the credential was not tried"
     if not provider.api_probe:
-        return Finding("note", f"{not_tried}, since {provider.title} has no api_probe to call.")
+        return Finding("note", f"{not_tried}, since {provider.title} names no call that is safe to try.")
     url = api_url_from_last_event(source) + provider.api_probe
     if "{" in url:
         return Finding("note", f"{not_tried}, since the API's URL comes with the first event.")

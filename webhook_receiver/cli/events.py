@@ -121,7 +121,7 @@ def run(id: int, commit: bool) -> None:
             say("Committed.")
         else:
             say(foreground.try_out(source, event))
-            say("Rolled back. Give --commit to keep what they wrote.")
+            say("Rolled back. Give --commit to keep the writes.")
     except foreground.Busy:
         raise click.ClickException("A worker has this event, or another about the same resource. Try again.") from None
     except Exception:

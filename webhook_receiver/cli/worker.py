@@ -19,7 +19,7 @@ from webhook_receiver.store import capacity
 )
 @partial(with_app, loads_sources=False)  # A loader's table may not be there yet.
 def worker(processes: int) -> None:
-    """Fetch and handle events, with retries, sweeping and pruning, and run follow-up jobs.
+    """Fetch and handle events, with retries, sweeping and pruning, and run jobs and follow-ups.
 
     Run as many as you like, on any machines that share the database and Redis.
     """

@@ -16,7 +16,8 @@ from webhook_receiver.values import Json
 bp = Blueprint("control", __name__)
 T = TypeVar("T")
 RECENT_EVENTS = 5000
-EPOCH = "2026-01-05T09:30:00Z"  # when every sample resource was made
+EPOCH = "2026-01-05T09:30:00Z"
+"""When every sample resource was made."""
 
 
 @dataclass

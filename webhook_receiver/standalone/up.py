@@ -25,6 +25,7 @@ from webhook_receiver.dashboard import auth
 from webhook_receiver.lib import http, local, stop
 from webhook_receiver.lib.env import OWN_PREFIX, Env, load_dotenv, with_prefixed
 from webhook_receiver.provider import provider_of, providers
+from webhook_receiver.sources import loader
 from webhook_receiver.standalone.services import services
 from webhook_receiver.standalone.supervisor import Supervisor
 
@@ -135,7 +136,9 @@ def _welcome(url: str, password_file: Path | None) -> None:
     say(f"Webhook Receiver is running at {url}. Ctrl-C stops it.\n")
     for source in settings().sources.values():
         say(f"  {source!s:<20} {url}{provider_of(source).path(source)}")
-    if not settings().sources:
+    if loader.registered:
+        say(f"  Sources also come from your loader. `{settings().command} check` lists them.")
+    elif not settings().sources:
         say("  No source is set up. Copy .env.example to .env and set a secret, or try `receiver --demo up`.")
     if current().dashboard:
         say(f"\nDashboard (this link signs you in, for 15 minutes):\n  {_sign_in_link(url)}")

@@ -11,6 +11,7 @@ from webhook_receiver.context import current
 from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.handlers import Event, Resource, call_and_see_it_run, handlers_for, name_of
 from webhook_receiver.jobs import Job
+from webhook_receiver.lib.text import plural
 from webhook_receiver.provider import providers
 from webhook_receiver.store import states
 from webhook_receiver.store.database import handlers_connection
@@ -95,7 +96,7 @@ def commit(connection: sa.Connection, fetched: Fetched, outcome: Outcome) -> Out
 
 
 def _not_stored(jobs: Sequence[Job]) -> str:
-    return f"{len(jobs)} job(s) not stored, and so not run: {', '.join(job.name for job in jobs)}."
+    return f"{plural(len(jobs), 'job')} not stored, and so not run: {', '.join(job.name for job in jobs)}."
 
 
 def _as_handlers_see_it(fetched: Fetched) -> Event:
