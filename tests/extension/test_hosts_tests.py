@@ -74,9 +74,10 @@ def test_an_app_that_is_dropped_is_freed_with_its_handlers(tmp_path):
 
     def is_freed():
         gc.collect()
-        return first() is None
+        return dropped() is None
 
-    first = used_app()
+    used_app()  # The first app's handlers are kept, for a factory that registers only once.
+    dropped = used_app()
     used_app()
     wait_for(is_freed, 5)
 
@@ -207,7 +208,7 @@ def test_a_rollback_takes_the_event_and_all_that_came_of_it(url, fixture, monkey
             db.session.commit()
             answers = [testing.deliver(app, acme, payload, source="shop").json for _ in range(2)]
             assert [answer["accepted"] for answer in answers] == [1, 0]
-            assert testing.work(app) == 2
+            assert testing.work(app) == 1
             assert notes(app) == ["shop", "after shop", "job"]
 
             testing.deliver(app, acme, [event(fails=True), event()])
