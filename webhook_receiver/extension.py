@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from functools import partial, update_wrapper
+from functools import partial
 from types import ModuleType
 
 import click
@@ -111,9 +111,6 @@ def _add_routes(app: Flask, module: ModuleType) -> str:
     """Register a provider's own blueprint, or the usual one if it has none. Return the blueprint's name."""
     blueprint = getattr(module, "bp", None) or module.provider.blueprint(_usual_view)
     app.register_blueprint(blueprint)
-    view = app.view_functions.get(f"{blueprint.name}.receive")
-    if isinstance(view, partial):  # Extensions such as Flask-Limiter read a view's name, and a partial has none.
-        update_wrapper(view, view.func)
     app.before_request_funcs[blueprint.name].insert(0, partial(_before_view, module.provider.name))
     return blueprint.name
 

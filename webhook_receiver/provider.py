@@ -5,7 +5,7 @@ import hmac
 import json
 from collections.abc import Callable, Mapping
 from datetime import datetime
-from functools import partial
+from functools import partial, update_wrapper
 from itertools import islice
 from typing import Any
 
@@ -148,7 +148,7 @@ class Provider:
     def blueprint(self, receive: Callable[..., Response]) -> Blueprint:
         """Make a blueprint that serves `routes`. Its view calls `receive` with this provider and the URL's parts."""
         bp = Blueprint(self.name, __name__)
-        view = partial(receive, self)
+        view = update_wrapper(partial(receive, self), receive)  # Extensions such as Flask-Limiter read a view's name.
         for route in self.routes:
             rule = route.format(provider=self.name)
             bp.add_url_rule(rule, "receive", view, methods=["POST", "HEAD"], strict_slashes=False)

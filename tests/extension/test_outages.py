@@ -51,7 +51,7 @@ def test_a_request_waits_for_a_silent_redis_once_and_briefly(lite):
     with lite.app.app_context():
         shared = redis.shared()
     options = shared.client.connection_pool.connection_kwargs
-    assert options["socket_timeout"] + options["socket_connect_timeout"] < 1 and options["retry"].get_retries() == 0
+    assert options["socket_timeout"] + options["socket_connect_timeout"] < 1 and options["retry"]._retries == 0
     lite.valkey.signal_all(signal.SIGSTOP)
     assert lite.post(event()).status_code == 200
     shared.rest_until += 60  # so that the moment lasts, however slow this machine is

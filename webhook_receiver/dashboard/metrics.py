@@ -6,7 +6,7 @@ Every label is a name of ours or a status code. None is text that a sender chose
 from collections.abc import Iterator
 
 from flask import Blueprint, Response
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -40,7 +40,7 @@ USUAL_LABELS = {
 @bp.get("/metrics")
 def metrics() -> Response:
     """Return every metric, in Prometheus's text format."""
-    return Response(generate_latest(_Totals()), content_type=CONTENT_TYPE_PLAIN_0_0_4)
+    return Response(generate_latest(_Totals()), content_type="text/plain; version=0.0.4; charset=utf-8")
 
 
 class _Totals(Collector):

@@ -87,10 +87,13 @@ def do_without() -> None:
 
 def describe(error: RedisError) -> str:
     """Explain a failure to the operator, with no secret."""
+    url = settings().name_of("REDIS_URL")
     if "CERTIFICATE_VERIFY_FAILED" in str(error):
-        return "REDIS_URL has a certificate that cannot be verified; on Heroku, set REDIS_TLS_VERIFY=0."
+        cure = f"on Heroku, set {settings().name_of('REDIS_TLS_VERIFY')}=0"
+        return f"{url} has a certificate that cannot be verified; {cure}."
     if settings().redis_socket and settings().standalone:
-        return "REDIS_URL is not set, and the server that `receiver up` starts is not answering."
+        return f"{url} is not set, and the server that `receiver up` starts is not answering."
     if settings().redis_socket:
-        return "REDIS_URL is not set."
-    return f"The server at REDIS_URL cannot be used: {settings().redact(str(error))}"
+        return f"{url} is not set."
+    cause = str(error).rpartition(" of pipeline caused error: ")[2]  # redis-py 5 quotes the whole command first.
+    return f"The server at {url} cannot be used: {settings().redact(cause)}"
