@@ -295,3 +295,12 @@ def test_a_follow_up_that_fails_is_named_with_the_way_to_its_traceback(lite):
     assert "tests.support.jobs.fail_until_gate" in said and "receiver follow-ups" in said
     assert "receiver follow-ups" in lite.page()
     assert "in fail_until_gate" in lite.cli("follow-ups").stdout
+
+
+def test_a_follow_up_that_leaves_an_app_context_pushed_does_not_end_its_process(lite):
+    lite.start_worker(1)
+    follow_ups = queue("default", lite.valkey.client)
+    follow_ups.enqueue(jobs.push_an_app_context)
+    follow_ups.enqueue(jobs.note_and_commit, "next")
+    wait_for(lambda: notes(lite) == ["next"])
+    assert "Popped wrong app context" not in lite.log

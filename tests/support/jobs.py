@@ -107,6 +107,11 @@ def discard_the_next():
     note(result.stdout.strip())
 
 
+def push_an_app_context():
+    """As a module of tasks often does when it is imported."""
+    current_app.app_context().push()
+
+
 def hang():
     time.sleep(600)
 

@@ -47,7 +47,8 @@ def read(provider: Provider, name: str, given: object) -> Entry:
         _check_shape(name, given, env)
         source = replace(load_source(provider, name, env), is_loaded=True)
         if source.max_age >= settings().retention_days * 86400:
-            raise env.error("MAX_AGE", "must be shorter than RETENTION_DAYS, or a replayed request could pass")
+            retention = settings().name_of("RETENTION_DAYS")
+            raise env.error("MAX_AGE", f"must be shorter than {retention}, or a replayed request could pass")
         path = provider.path(source).lower()
     except SettingError as error:
         return Entry(given, name, _likely_path(provider, name, texts), problem=str(error).removeprefix("Error: "))

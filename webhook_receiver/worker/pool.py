@@ -114,7 +114,8 @@ class Pool:
     def _recover_dead(self) -> None:
         """Take back the claims of processes that died. They are known to be dead, so no lease need run out."""
         for pid, code in list(self._dead.items()):
-            cause = f"The worker process died with exit code {code}: it was killed, crashed or outran HANDLER_TIMEOUT."
+            limit = settings().name_of("HANDLER_TIMEOUT")
+            cause = f"The worker process died with exit code {code}: it was killed, crashed or outran {limit}."
             sweep.recover_process(process_name(pid), cause)
             del self._dead[pid]
 

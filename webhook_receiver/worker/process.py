@@ -4,6 +4,7 @@ RQ's SimpleWorker runs each RQ job and keeps RQ's records, with no fork for each
 of them do. The loop around it is ours, because RQ's own listens to a fixed list of queues in a fixed order.
 """
 
+import contextvars
 import logging
 import os
 import signal
@@ -107,7 +108,8 @@ class Process:
         self._busy_worker = worker
         try:
             with current_app.app_context():  # This gives a follow-up a db.session of its own.
-                worker.execute_job(rq_job, queue)
+                # In a copy of the context variables, an app context that a follow-up leaves pushed does no harm.
+                contextvars.copy_context().run(worker.execute_job, rq_job, queue)
         finally:
             self._busy_worker = None
 

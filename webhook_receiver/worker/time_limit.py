@@ -54,4 +54,5 @@ def restart() -> None:
 
 
 def _interrupt(*_: object) -> None:
-    raise HandlerTimeout(f"still running after HANDLER_TIMEOUT ({settings().handler_timeout:g} s)")
+    setting = settings().name_of("HANDLER_TIMEOUT")
+    raise HandlerTimeout(f"still running after {setting} ({settings().handler_timeout:g} s)")
