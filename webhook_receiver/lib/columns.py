@@ -1,6 +1,5 @@
 """Column types that behave the same on SQLite and PostgreSQL, whatever is put in them."""
 
-import functools
 import json
 import re
 from datetime import UTC, datetime
@@ -63,13 +62,6 @@ class UtcTime(sa.TypeDecorator[datetime]):
 
     impl = sa.DateTime(timezone=True)
     cache_ok = True
-
-    def bind_processor(self, dialect: sa.Dialect) -> Any:
-        """Remember the last few conversions. SQLite's is slow, and the events of a batch all have the same times."""
-        convert = super().bind_processor(dialect)
-        if convert is None:
-            return None
-        return functools.lru_cache(4)(convert)
 
     def process_bind_param(self, value: datetime | None, dialect: sa.Dialect) -> datetime | None:
         """Convert to UTC, since SQLite stores no zone."""

@@ -66,7 +66,7 @@ def finish(connection: sa.Connection, provider: str, source: str, state: str) ->
 
 @once_per_app
 def _finishing() -> sa.TextClause:
-    """The statement is written out because it runs for every event, and SQLAlchemy never caches an upsert."""
+    """The statement is written out because it runs for every event, and on PostgreSQL `add` is slower."""
     table = engine().dialect.identifier_preparer.format_table(tables().counts)
     return sa.text(f"""
         INSERT INTO {table} AS counts (name, provider, source, label, minute, writer, value)

@@ -41,8 +41,6 @@ def _set_pragmas(standalone: bool, raw: Any, _: object) -> None:
     raw.execute("PRAGMA synchronous=FULL")
     raw.execute("PRAGMA fullfsync=ON")
     raw.execute("PRAGMA checkpoint_fullfsync=ON")
-    # A checkpoint holds up the requests in one process, so it waits until the log holds 32 MB.
-    raw.execute("PRAGMA wal_autocheckpoint=8000")
     # What is erased does not linger in free pages.
     raw.execute("PRAGMA secure_delete=ON")
     # Foreign keys and LIKE work as they do in PostgreSQL.
