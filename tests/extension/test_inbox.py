@@ -4,6 +4,7 @@ import gzip
 import http.client
 import json
 import socket
+import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
@@ -320,3 +321,20 @@ def test_a_backfills_memory_does_not_grow_with_its_size(lite):
         return most
 
     assert peak(300) * 2 > peak(1500)
+
+
+def test_threads_take_turns_at_the_limiter_which_is_not_safe_for_them(lite, monkeypatch):
+    inside = []
+    most_at_once = []
+
+    def acquire_entry(*_, **__):
+        inside.append(1)
+        time.sleep(0.02)
+        most_at_once.append(len(inside))
+        inside.pop()
+        return True
+
+    monkeypatch.setattr("limits.storage.MemoryStorage.acquire_entry", acquire_entry)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda body: lite.app.test_client().post("/webhooks/acme", data=body), "abcd"))
+    assert most_at_once == [1] * 4

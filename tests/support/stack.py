@@ -126,7 +126,7 @@ class Stack:
             self.sql(f"DELETE FROM {table}")
         for key in self.valkey.client.keys("receiver:pause:*"):
             self.valkey.client.delete(key)
-        self.context.made.pop(rates.in_process, None)
+        self.context.made.pop(rates._in_process, None)
         (self.folder / "go").unlink(missing_ok=True)
         self.api.calls.clear()
         self.api.scripts.clear()

@@ -15,6 +15,8 @@ from webhook_receiver.store.redis import redis, unless_redis_is_down
 NO_PAUSE_SECONDS = 0.05  # Redis's word that there is no pause is believed for this long: many threads ask at once.
 # The lock makes "look, then count" one step, and keeps a process's threads from crowding its two Redis connections.
 lock = threading.RLock()
+# Each hit may start MemoryStorage's timer, and it raises RuntimeError if two threads do that at once.
+_one_hit_at_a_time = threading.Lock()
 
 
 class Paused(Exception):
@@ -118,12 +120,18 @@ def _pause_key(source: Source, prefetch: bool) -> str:
 
 def take(limit: RateLimitItem, key: str) -> bool:
     """Count one use if the limit allows it, and return whether it did."""
-    if not in_process().test(limit, key):
+    if not _in_process().test(limit, key):
         return False
     with unless_redis_is_down():
         if not _shared().hit(limit, key):
             return False
-    return in_process().hit(limit, key)
+    return take_in_process(limit, key)
+
+
+def take_in_process(limit: RateLimitItem, key: str, cost: int = 1) -> bool:
+    """As `take`, but count only in this process."""
+    with _one_hit_at_a_time:
+        return _in_process().hit(limit, key, cost=cost)
 
 
 def wait_for(limit: RateLimitItem, key: str) -> float:
@@ -133,7 +141,7 @@ def wait_for(limit: RateLimitItem, key: str) -> float:
 
 
 @once_per_app
-def in_process() -> MovingWindowRateLimiter:
+def _in_process() -> MovingWindowRateLimiter:
     """Return this process's own limiter. It is made on first use, because it starts a thread and the worker forks."""
     return MovingWindowRateLimiter(MemoryStorage())
 
@@ -149,7 +157,7 @@ def _in_redis() -> MovingWindowRateLimiter:
 
 
 def _windows(limit: RateLimitItem, key: str) -> list[WindowStats]:
-    windows = [in_process().get_window_stats(limit, key)]
+    windows = [_in_process().get_window_stats(limit, key)]
     with unless_redis_is_down():
         windows.append(_shared().get_window_stats(limit, key))
     return windows

@@ -31,7 +31,7 @@ RATE_BYTES = 32 * 1024  # For the rate, a request counts once more for each time
 def may_keep_unsigned(delivery: Delivery) -> bool:
     """Count an unsigned delivery against the rate, and return whether the rate allows keeping it."""
     size = min(len(delivery.body), UNSIGNED_BODY) + sum(map(len, delivery.headers.values()))
-    return rates.in_process().hit(UNSIGNED_RATE, "unsigned", cost=1 + size // RATE_BYTES)
+    return rates.take_in_process(UNSIGNED_RATE, "unsigned", cost=1 + size // RATE_BYTES)
 
 
 def keep(connection: sa.Connection, verdicts: list[Verdict]) -> None:
