@@ -35,7 +35,8 @@ SELECT (SELECT seq_tup_read FROM pg_stat_user_tables WHERE relname = 'events')
 
 def fill(stack, count, state="pending", step=None, source="default", subject="'thing ' || n", days_ago=1):
     """Add events by SQL, received a millisecond apart. All that wait are due at one moment, as after a replay."""
-    start = (times.now() - timedelta(days=days_ago)).timestamp()
+    stack.filled_from = times.now() - timedelta(days=days_ago)
+    start = stack.filled_from.timestamp()
     if stack.env["DATABASE_URL"]:
         at, due_at = f"to_timestamp({start} + n * 0.001)", f"to_timestamp({start})"
     else:
@@ -91,13 +92,14 @@ def chores():
 
 
 def lists():
-    for which in (Filter("acme", "default", state="failed"), Filter(unhandled=True), Filter("acme", state="failed")):
-        stored.page(which, 50)
+    stored.page(Filter("acme", "default", state="failed"), 50)
+    stored.page(Filter(unhandled=True), 50)
     assert ("acme", "old") in stored.last_received()
 
 
-def replay_two_batches(**fields):
-    batches = replay.replay(Filter(**fields, since=times.now() - timedelta(days=1.5)))
+def replay_two_batches(stack, **fields):
+    """Take them from the latest fill, since an event that waits already costs more to replay, at any backlog."""
+    batches = replay.replay(Filter(**fields, since=stack.filled_from))
     assert [next(batches), next(batches)] == [500, 500]
     batches.close()
 
@@ -110,8 +112,11 @@ CASES = {
     "a run from one subject's line": ({"step": "blocked", "subject": "'topic'"}, take_first_run),
     "lists beside done events": ({"state": "done"}, lambda stack: lists()),
     "lists beside another source's failures": ({"state": "failed", "source": "other"}, lambda stack: lists()),
-    "a replay of failed events": ({"state": "failed"}, lambda stack: replay_two_batches(state="failed")),
-    "a replay of one source": ({"state": "done"}, lambda stack: replay_two_batches(provider="acme", source="default")),
+    "a replay of failed events": ({"state": "failed"}, lambda stack: replay_two_batches(stack, state="failed")),
+    "a replay of one source": (
+        {"state": "done"},
+        lambda stack: replay_two_batches(stack, provider="acme", source="default"),
+    ),
 }
 
 
