@@ -33,6 +33,13 @@ SELECT (SELECT seq_tup_read FROM pg_stat_user_tables WHERE relname = 'events')
 """
 
 
+@pytest.fixture(autouse=True)
+def _no_hurry(monkeypatch):
+    """On a busy machine, an RQ job would otherwise hand events back, and cost less."""
+    monkeypatch.setattr("webhook_receiver.worker.heartbeat.TIME_SLICE", 600)
+    monkeypatch.setattr("webhook_receiver.fetching.fetch.RUN_SECONDS", 600)
+
+
 def fill(stack, count, state="pending", step=None, source="default", subject="'thing ' || n", days_ago=1):
     """Add events by SQL, received a millisecond apart. All that wait are due at one moment, as after a replay."""
     stack.filled_from = times.now() - timedelta(days=days_ago)
