@@ -147,12 +147,11 @@ def last_received() -> dict[tuple[str, str], datetime]:
     events, counted = tables().events, tables().counts
     sources = sa.select(counted.c.provider, counted.c.source).where(counted.c.name == "events").distinct().subquery()
     # This finds the last entry of events_by_source up to each source, which is another's if that one has no event.
-    # Asked with "=", PostgreSQL may read all of events_by_time to find a source that has long been silent.
-    up_to_source = sa.tuple_(events.c.provider, events.c.source) <= sa.tuple_(sources.c.provider, sources.c.source)
+    # Asked for "source =", PostgreSQL may read all of events_by_time to find a source that has long been silent.
     last_id = (
         sa.select(events.c.id)
-        .where(sa.text(VISIBLE), up_to_source)
-        .order_by(events.c.provider.desc(), events.c.source.desc(), events.c.received_at.desc(), events.c.id.desc())
+        .where(sa.text(VISIBLE), events.c.provider == sources.c.provider, events.c.source <= sources.c.source)
+        .order_by(events.c.source.desc(), events.c.received_at.desc(), events.c.id.desc())
         .limit(1)
         .correlate(sources)
         .scalar_subquery()
