@@ -189,7 +189,8 @@ def _as_needs(given: Iterable[str] | None) -> Needs:
 
 def _in_force() -> list[_Registration]:
     """Return the current app's registrations and those of every app, in the order that they were made."""
-    return sorted(_registered + registry.of_current_app())
+    own = registry.of_current_app(identity=lambda each: (each.patterns, name_of(each.handler)))
+    return sorted(_registered + own)
 
 
 def _matching(provider: str, type: str) -> list[_Registration]:

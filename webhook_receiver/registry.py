@@ -8,7 +8,7 @@ and on a frame's `f_locals`. tests/extension/test_factories.py guards them.
 """
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any, NamedTuple
 
@@ -59,14 +59,20 @@ def set_up(app: Flask) -> None:
     _since_last_set_up.clear()
 
 
-def of_current_app() -> list[Any]:
+def of_current_app(identity: Callable[[Any], object]) -> list[Any]:
     """Return the registrations that the current app has besides those of every app.
 
-    An app with none of its own has those of the first app of its name, since a factory may register only once.
+    A factory may register some only once. So an app also has each registration of the first app of its name, unless
+    it has one of its own with the same `identity`.
     """
     if not has_app_context():
         return []
-    return current_app.extensions.get(KEY) or _of_first_app.get(current_app.import_name, [])
+    own: list[Any] = current_app.extensions.get(KEY, [])
+    of_first_app = _of_first_app.get(current_app.import_name, own)
+    if of_first_app is own:
+        return own
+    made_again = {identity(each) for each in own}
+    return own + [each for each in of_first_app if identity(each) not in made_again]
 
 
 def _calls() -> Iterator[FrameType]:

@@ -119,6 +119,7 @@ def test_a_factory_that_registers_only_on_its_first_call_serves_its_later_apps()
     def factory():
         app = add_receiver(bare_app(db))
         register_once("once")
+        on("acme")(lambda event: note(db, "each time"))
         return app
 
-    assert [handled(factory()) for _ in range(2)] == [["once"]] * 2
+    assert [handled(factory()) for _ in range(2)] == [["once", "each time"]] * 2
