@@ -13,7 +13,7 @@ from tests.support.handlers import event
 from tests.support.providers import acme
 from tests.support.servers import wait_for
 from tests.support.stack import source_settings
-from webhook_receiver.store.dispatch import MAX_EVENTS, MAX_JOBS
+from webhook_receiver.store.dispatch import MAX_EVENTS, MAX_JOBS, TOP_UP_AT
 
 
 def queue(stack, name):
@@ -24,6 +24,17 @@ def add_sources(stack, count):
     names = [f"s{number}" for number in range(count)]
     stack.configure(**{k: v for name in names for k, v in source_settings(acme, stack.api.url, name).items()})
     return names
+
+
+def test_a_queue_is_topped_up_once_it_is_half_empty(lite):
+    lite.post([event() for _ in range(2 * MAX_JOBS * MAX_EVENTS)])
+    waiting = queue(lite, "acme")
+    lengths = []
+    for _ in range(MAX_JOBS - TOP_UP_AT):
+        waiting.pop_job_id()
+        lite.post(event())
+        lengths.append(len(waiting))
+    assert lengths == [7, 6, 5, 8]
 
 
 def test_each_source_has_a_capped_queue_of_event_ids_and_rq_info_shows_it(stack):

@@ -24,6 +24,7 @@ from webhook_receiver.store.states import INTERRUPTED
 from webhook_receiver.tables import Row
 
 MAX_JOBS = 8  # RQ jobs waiting in one queue
+TOP_UP_AT = 4  # A queue is topped up only once it is down to this many, because a top-up reads all that it holds.
 MAX_BYTES = 4 * MIB  # An RQ job takes no more events once their bodies add up to this.
 MAX_THROTTLED = 2 * MAX_EVENTS  # Throttled events go a few at a time, since the budget may soon be gone again.
 
@@ -34,9 +35,9 @@ def dispatch(source: Source, connection: sa.Connection | None = None) -> None:
         connection = connection or stack.enter_context(single_statement())
         queue = queues.queue(queues.queue_name(source))
         rq_job_ids = queue.get_job_ids()
-        room = MAX_JOBS - len(rq_job_ids)
-        if room <= 0:
+        if len(rq_job_ids) > TOP_UP_AT:
             return
+        room = MAX_JOBS - len(rq_job_ids)
         queued = _events_in(queue, rq_job_ids)
         due = front(connection, source, limit=len(queued) + room * MAX_EVENTS)
         not_yet_queued = [event for event in due if event.id not in queued]
