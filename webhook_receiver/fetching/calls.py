@@ -15,7 +15,7 @@ from webhook_receiver.fetching.api import Api
 from webhook_receiver.lib import times
 from webhook_receiver.lib.memory import Spool
 from webhook_receiver.store import resources
-from webhook_receiver.store.database import single_statement
+from webhook_receiver.store.database import engine
 from webhook_receiver.store.resources import Copy, Name
 from webhook_receiver.tables import Row, tables
 from webhook_receiver.values import Json
@@ -129,5 +129,5 @@ class Calls:
 
 
 def _newest_event_id() -> int:
-    with single_statement() as connection:
+    with engine().connect() as connection:
         return connection.scalar(sa.select(sa.func.max(tables().events.c.id))) or 0

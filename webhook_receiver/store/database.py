@@ -8,7 +8,7 @@ import re
 import secrets
 import socket
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import sqlalchemy as sa
@@ -137,13 +137,6 @@ def transaction() -> Iterator[sa.Connection]:
     with engine().begin() as connection:
         limit_waits(connection)
         yield connection
-
-
-def single_statement() -> AbstractContextManager[sa.Connection]:
-    """Return a connection for one statement. On PostgreSQL it saves the two round trips of BEGIN and COMMIT."""
-    if on_postgresql() and not current().test_engine:
-        return engine().connect().execution_options(isolation_level="AUTOCOMMIT")
-    return engine().begin()
 
 
 def handlers_connection() -> sa.Connection:

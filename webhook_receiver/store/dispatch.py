@@ -17,7 +17,7 @@ from webhook_receiver.config import Source
 from webhook_receiver.context import current
 from webhook_receiver.lib.streams import MIB
 from webhook_receiver.store import line, queues, rates
-from webhook_receiver.store.database import single_statement
+from webhook_receiver.store.database import engine
 from webhook_receiver.store.line import MAX_EVENTS
 from webhook_receiver.store.redis import unless_redis_is_down
 from webhook_receiver.store.states import INTERRUPTED
@@ -32,7 +32,7 @@ MAX_THROTTLED = 2 * MAX_EVENTS  # Throttled events go a few at a time, since the
 def dispatch(source: Source, connection: sa.Connection | None = None) -> None:
     """Queue the source's next events. Call it after a commit. If Redis or the database fails, the sweep makes up."""
     with unless_redis_is_down(), suppress(sa.exc.SQLAlchemyError), ExitStack() as stack:
-        connection = connection or stack.enter_context(single_statement())
+        connection = connection or stack.enter_context(engine().connect())
         queue = queues.queue(queues.queue_name(source))
         rq_job_ids = queue.get_job_ids()
         if len(rq_job_ids) > TOP_UP_AT:

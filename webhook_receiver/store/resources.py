@@ -22,7 +22,7 @@ from webhook_receiver.lib.memory import Blob
 from webhook_receiver.lib.streams import SMALL
 from webhook_receiver.lib.text import digest
 from webhook_receiver.store import bulk
-from webhook_receiver.store.database import engine, single_statement
+from webhook_receiver.store.database import engine
 from webhook_receiver.tables import Row, tables
 
 MAX_KEYS = 5000  # in one statement
@@ -91,7 +91,7 @@ def look_up(*names: Name) -> dict[str, Row]:
     """Return the stored rows by key, each with its parsed `data`."""
     resources = tables().resources
     query = sa.select(*_facts(), resources.c.data).where(resources.c.key.in_([name.key for name in names]))
-    with single_statement() as connection:
+    with engine().connect() as connection:
         return {row.key: row for row in connection.execute(query)}
 
 
@@ -100,7 +100,7 @@ def glance_at(*names: Name) -> dict[str, Row]:
     resources = tables().resources
     text_if_small = sa.case((sa.func.length(resources.c.data) <= SMALL, _unparsed()))
     query = sa.select(*_facts(), text_if_small.label("text")).where(resources.c.key.in_([name.key for name in names]))
-    with single_statement() as connection:
+    with engine().connect() as connection:
         return {row.key: row for row in connection.execute(query)}
 
 

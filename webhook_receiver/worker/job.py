@@ -12,7 +12,7 @@ from webhook_receiver.context import settings
 from webhook_receiver.fetching import prefetch
 from webhook_receiver.fetching.fetched import Fetched
 from webhook_receiver.store import states
-from webhook_receiver.store.database import engine, single_statement
+from webhook_receiver.store.database import engine
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.tables import Row, tables
 from webhook_receiver.worker import gather, handle, perform, revisions, sweep, time_limit
@@ -81,7 +81,7 @@ def _perform_jobs(claimed: list[Row]) -> None:
             if not heartbeat.try_start(job):
                 break
             # A job's effects cannot be rolled back, so one that was discarded or replayed meanwhile must not start.
-            with single_statement() as connection:
+            with engine().connect() as connection:
                 is_still_ours = states.is_still_claimed(connection, job)
             if is_still_ours:
                 perform.attempt(Fetched(job))
@@ -90,7 +90,7 @@ def _perform_jobs(claimed: list[Row]) -> None:
 def _source_of(ids: list[int]) -> Source | None:
     """Return the source of the first event. The claim skips events from any other source."""
     events = tables().events
-    with single_statement() as connection:
+    with engine().connect() as connection:
         row = connection.execute(sa.select(events.c.provider, events.c.source).where(events.c.id == ids[0])).first()
     if not row:
         return None

@@ -19,7 +19,7 @@ from webhook_receiver.config import Settings, Source
 from webhook_receiver.context import settings
 from webhook_receiver.lib import times
 from webhook_receiver.store import line, queues
-from webhook_receiver.store.database import single_statement
+from webhook_receiver.store.database import engine
 from webhook_receiver.store.dispatch import front
 from webhook_receiver.store.redis import OLDEST_REDIS, redis, unless_redis_is_down
 from webhook_receiver.store.waits import pace
@@ -82,7 +82,7 @@ def stalled() -> list[Source]:
 
 def _overdue_sources() -> dict[Source, int]:
     """Return a few of the sources whose first event is overdue, each with that event's id."""
-    with single_statement() as connection:
+    with engine().connect() as connection:
         keys = line.sources_due_by(connection, times.now() - OVERDUE)
     if keys:
         sources.refresh()
@@ -98,7 +98,7 @@ def _overdue_sources() -> dict[Source, int]:
 
 
 def _first_if_overdue(source: Source) -> int | None:
-    with single_statement() as connection:
+    with engine().connect() as connection:
         could_run = front(connection, source, 1)
     if could_run and times.now() - could_run[0].due_at > OVERDUE:
         return could_run[0].id
@@ -108,7 +108,7 @@ def _first_if_overdue(source: Source) -> int | None:
 def _sources_with_claims() -> set[tuple[str, str]]:
     events = tables().events
     query = sa.select(events.c.provider, events.c.source).where(events.c.lease_until > times.now())
-    with single_statement() as connection:
+    with engine().connect() as connection:
         return {(provider, name) for provider, name in connection.execute(query)}
 
 

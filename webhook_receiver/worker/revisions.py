@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from webhook_receiver.context import once_per_app
 from webhook_receiver.handlers import Event, handlers_for
-from webhook_receiver.store.database import single_statement
+from webhook_receiver.store.database import engine
 from webhook_receiver.store.states import UNHANDLED
 from webhook_receiver.tables import DISCARDED, Row, tables
 
@@ -36,7 +36,7 @@ def _highest_handled(revised: Sequence[Row]) -> dict[str, int]:
     """Return the highest revision that a handler has taken, for each of these events' subjects that has one."""
     events = tables().events
     query = sa.select(events.c.subject, _highest_for_its_subject()).where(events.c.id.in_([row.id for row in revised]))
-    with single_statement() as connection:
+    with engine().connect() as connection:
         return {subject: revision for subject, revision in connection.execute(query) if revision is not None}
 
 

@@ -15,9 +15,9 @@ from webhook_receiver.store import jobs, line, queues, states
 from webhook_receiver.store.database import (
     describe,
     end_transactions,
+    engine,
     prefer_indexes,
     process_name,
-    single_statement,
     take_write_lock,
     transaction,
 )
@@ -41,7 +41,7 @@ _bookmark = once_per_app(_Bookmark)
 
 def dispatch_due() -> None:
     """Queue retries, pauses that have ended, and RQ jobs that were lost. While nothing is due, Redis is not asked."""
-    with single_statement() as connection:
+    with engine().connect() as connection:
         due = line.sources_due_by(connection, times.now())
     for provider in {provider for provider, _ in due}:
         refresh(provider)
@@ -127,12 +127,12 @@ def _claims(whose: sa.ColumnElement[bool]) -> set[Row]:
     """Return the token, provider and source of each claim that meets a condition."""
     events = tables().events
     query = sa.select(events.c.claim.label("token"), events.c.provider, events.c.source)
-    with single_statement() as connection:
+    with engine().connect() as connection:
         return set(connection.execute(query.where(events.c.lease_until.is_not(None), whose)))
 
 
 def _abandoned() -> list[int]:
-    with single_statement() as connection:
+    with engine().connect() as connection:
         return states.abandoned(connection)
 
 
