@@ -34,28 +34,29 @@ def superseded(claimed: Sequence[Row]) -> set[int]:
 
 def _highest_handled(revised: Sequence[Row]) -> dict[str, int]:
     """Return the highest revision that a handler has taken, for each of these events' subjects that has one."""
-    events = tables().events
-    query = sa.select(events.c.subject, _highest_for_its_subject()).where(events.c.id.in_([row.id for row in revised]))
     with engine().connect() as connection:
-        return {subject: revision for subject, revision in connection.execute(query) if revision is not None}
+        rows = connection.execute(_highest_handled_query(), {"ids": [event.id for event in revised]})
+        return {subject: revision for subject, revision in rows if revision is not None}
 
 
 @once_per_app
-def _highest_for_its_subject() -> sa.ScalarSelect[int]:
+def _highest_handled_query() -> sa.Select[str, int]:
+    """The query of `_highest_handled`, which is built once because it runs for every RQ job."""
     events = tables().events
     other = events.alias("other")
-    return (
+    # This means state = 'done': a pending event has a `step`, a failed one has an `error`, and the rest are named.
+    # Given that plain condition, a planner would read the index events_by_state in place of events_handled.
+    is_done = other.c.step.is_(None) & other.c.error.is_(None) & other.c.state.not_in(["superseded", DISCARDED])
+    highest = (
         sa.select(other.c.revision)
-        .where(other.c.subject == events.c.subject)
+        .where(other.c.subject == events.c.subject, other.c.revision.is_not(None))
         .where(other.c.provider == events.c.provider, other.c.source == events.c.source)
-        # The next two lines say "done" in the words of the index events_handled, so no planner takes events_by_state.
-        .where(other.c.revision.is_not(None), other.c.step.is_(None), other.c.error.is_(None))
-        .where(other.c.state.not_in(["superseded", DISCARDED]))
-        .where(other.c.outcome.is_distinct_from(UNHANDLED), ~other.c.test)
+        .where(is_done, other.c.outcome.is_distinct_from(UNHANDLED), ~other.c.test)
         .order_by(other.c.revision.desc())
         .limit(1)
         .scalar_subquery()
     )
+    return sa.select(events.c.subject, highest).where(events.c.id.in_(sa.bindparam("ids", expanding=True)))
 
 
 def _was_once_done(event: Row) -> bool:
