@@ -126,6 +126,22 @@ def test_an_event_from_test_mode_takes_effect_when_resent_or_replayed_once_that_
     assert [seen["payload"]["n"] for seen in lite.effects()] == ["replayed", "resent"]
 
 
+def test_a_delete_that_came_in_test_mode_erases_the_copy_once_it_is_replayed_for_real(lite):
+    order = {"data": {"type": "orders", "id": "1", "attributes": {"total": 5}}}
+    worker = lite.start_worker()
+    lite.handled(order, "linked2")
+    lite.configure(LINKED2_TEST_MODE=1)
+    lite.handled(order, "linked2", type="orders/delete")
+    assert lite.stored("orders", "1", "linked2")
+    worker.kill()
+
+    lite.configure(LINKED2_TEST_MODE=0)
+    lite.cli("events", "replay", 2, "--yes")
+    lite.start_worker()
+    lite.settle()
+    assert not lite.stored("orders", "1", "linked2")
+
+
 def test_erasing_a_customer_takes_the_orders_that_their_events_carried(live):
     for about in (7, 8):
         body = sandbox.sample(linked2, about=about)

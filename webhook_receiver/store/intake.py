@@ -223,9 +223,7 @@ def _tombstones(new: Iterable[_Arrival]) -> Iterator[resources.Tombstone]:
         if arrival.event.test:
             continue
         happened_at = arrival.row["sent_at"] or arrival.delivery.received_at
-        for change in arrival.event.changes:
-            name = resources.Name.at(arrival.delivery.source, change.type, change.id)
-            yield resources.Tombstone.of(name, change.verb, happened_at, change.revision)
+        yield from resources.tombstones_for(arrival.delivery.source, arrival.event.changes, happened_at)
 
 
 def _tally(group: list[Verdict], ids: list[list[int]]) -> counts.Changes:

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 import sqlalchemy as sa
@@ -10,7 +9,7 @@ import sqlalchemy as sa
 from webhook_receiver.context import settings
 from webhook_receiver.lib import logs, times
 from webhook_receiver.provider import provider_of
-from webhook_receiver.store import states
+from webhook_receiver.store import resources, states
 from webhook_receiver.store.database import prefer_indexes, transaction, without_index
 from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.store.events import Filter, connection_to_list, is_event_or_failed_job
@@ -101,9 +100,14 @@ def _end_test_mode(connection: sa.Connection, event: Row) -> None:
     row = connection.execute(sa.select(events).where(events.c.id == event.id)).one()
     provider = provider_of(source)
     body = bytes(row.body)
-    is_test = True
-    with suppress(Exception):  # If today's settings would refuse the event, it stays a test.
+    try:
         delivery = Delivery(source, body, json.loads(row.origin)["headers"], row.received_at)
-        is_test = provider.read(provider.payload(body), delivery).test
-    if not is_test:
-        connection.execute(sa.update(events).where(events.c.id == event.id).values(test=False))
+        as_read_now = provider.read(provider.payload(body), delivery)
+    except Exception:  # Today's settings would refuse the event, so it stays a test.
+        return
+    if as_read_now.test:
+        return
+    connection.execute(sa.update(events).where(events.c.id == event.id).values(test=False))
+    # The inbox left out the event's creates and deletes, as it does for any test.
+    tombstones = resources.tombstones_for(source, as_read_now.changes, row.sent_at or row.received_at)
+    resources.save(connection, [], tombstones)

@@ -24,6 +24,7 @@ from webhook_receiver.lib.text import digest
 from webhook_receiver.store import bulk
 from webhook_receiver.store.database import engine
 from webhook_receiver.tables import Row, tables
+from webhook_receiver.values import Change
 
 MAX_KEYS = 5000  # in one statement
 SUBJECT_ONLY = ""  # The `resource_key` of the one link of an event that has a subject, but names no resource.
@@ -82,6 +83,11 @@ class Tombstone:
         if change == "delete":
             return cls(name, deleted=order)
         return cls(name, created=order)
+
+
+def tombstones_for(source: Source, changes: Iterable[Change], at: datetime) -> list[Tombstone]:
+    """Return a tombstone for each of the creates and deletes that an event of this time announces."""
+    return [Tombstone.of(Name.at(source, each.type, each.id), each.verb, at, each.revision) for each in changes]
 
 
 # Reading
