@@ -20,6 +20,7 @@ from psycopg.errors import DeadlockDetected
 from tests.support import tables
 from tests.support.handlers import event
 from tests.support.servers import wait_for
+from webhook_receiver import Incoming
 from webhook_receiver.lib import strict_json, times
 from webhook_receiver.lib.batcher import Batcher
 from webhook_receiver.lib.streams import MIB
@@ -64,6 +65,19 @@ def test_duplicates_are_decided_by_the_exact_key_at_one_source(stack):
         assert stack.post(event(id=id, again=True)).json == tally(duplicates=1)
     assert stack.post(event(id="a:b"), name="other").json == tally(1)
     assert [stored["key"] for stored in stack.events(source="default")] == [str(id) for id in ids]
+
+
+@pytest.mark.parametrize("earlier", [{"test": True}, {"window": 0.001}])
+def test_a_second_key_stops_counting_when_the_first_would(stack, monkeypatch, earlier):
+    def read(payload, delivery):
+        return Incoming(payload["id"], "update", payload["at"], other_key="shared", **payload["more"])
+
+    monkeypatch.setattr(stack.provider("acme"), "read", read)
+    later = {**earlier, "test": False}
+    assert stack.post(event(more=earlier)).json == tally(accepted=1)
+    time.sleep(0.01)
+    assert stack.post(event(more=later)).json == tally(accepted=1)
+    assert stack.post(event(more={})).json == tally(duplicates=1)
 
 
 def test_twenty_identical_posts_over_two_processes_take_effect_once(stack):

@@ -161,8 +161,10 @@ def _insert_new(connection: sa.Connection, arrivals: list[_Arrival]) -> list[_Ar
         they have the same key, or
         they have the same type, and its second key is either key of the stored one.
 
-    A stored event's keys stop counting once the new event's `window` has passed since it came. If it was a test,
-    they also give way to a real event that has a window or a second key.
+    A stored event no longer makes a duplicate of a new one if
+
+        it came longer ago than the new event's `window`, or
+        it is a test, and the new event is real and has a window or a second key.
     """
     for arrival in arrivals:
         if arrival.event.window or arrival.event.other_key:
@@ -176,7 +178,7 @@ def _insert_new(connection: sa.Connection, arrivals: list[_Arrival]) -> list[_Ar
 
 
 def _retire_lapsed_keys(connection: sa.Connection, arrival: _Arrival) -> None:
-    """Free this event's keys from a stored event whose window has passed, or that was only a test of it."""
+    """Blank the keys of each stored event that no longer makes this one a duplicate: see `_insert_new`."""
     events = tables().events
     row = arrival.row
     lapsed: list[sa.ColumnElement[bool]] = [sa.false()]
@@ -184,17 +186,17 @@ def _retire_lapsed_keys(connection: sa.Connection, arrival: _Arrival) -> None:
         lapsed.append(events.c.test)
     if arrival.event.window:
         lapsed.append(events.c.received_at < row["received_at"] - timedelta(seconds=arrival.event.window))
-    connection.execute(
-        sa.update(events)
-        .where(events.c.digest.in_([row["digest"], row["other_digest"] or ""]), sa.or_(*lapsed))
-        .values(digest=None, other_digest=None)
-    )
+    retire = sa.update(events).where(sa.or_(*lapsed)).values(digest=None, other_digest=None)
+    connection.execute(retire.where(events.c.digest.in_([row["digest"], row["other_digest"] or ""])))
+    if row["other_digest"]:  # This is a statement of its own, so that each has one index to go by.
+        same_type = events.c.short_type == row["short_type"]
+        connection.execute(retire.where(events.c.other_digest == row["other_digest"], same_type))
 
 
 def _unless_second_key_is_known(connection: sa.Connection, arrivals: list[_Arrival]) -> Iterator[_Arrival]:
     """Leave out each event whose second key an earlier event of its type has. The insert sees only the first key.
 
-    If another process stores that key meanwhile, a unique index fails the insert, and the next try finds it.
+    If another process stores the same second key meanwhile, a unique index fails the insert. The next try finds it.
     """
     events = tables().events
     in_this_group = set()
