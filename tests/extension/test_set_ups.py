@@ -46,6 +46,19 @@ def test_an_id_that_collides_after_a_move_is_no_duplicate_and_the_sequence_is_me
     assert [stack.post(body).status_code for body in bodies] == [200, 200, 400] and stack.count("events") == 12
 
 
+@on_postgresql
+def test_a_worker_that_starts_before_its_database_mends_the_sequence_later(stack, postgres):
+    stack.post([event(), event()])
+    stack.sql("ALTER SEQUENCE events_id_seq RESTART")
+    name = stack.env["DATABASE_URL"].rpartition("/")[2]
+    postgres.run(f"ALTER DATABASE {name} SET default_transaction_read_only = on")
+    stack.start_worker(1)
+    wait_for(lambda: "read-only" in stack.log)
+    postgres.run(f"ALTER DATABASE {name} RESET default_transaction_read_only")
+    wait_for(lambda: "was behind" in stack.log)
+    assert stack.post(event()).status_code == 200
+
+
 @pytest.mark.skipif(not pgbouncer_program(), reason="PgBouncer is not installed")
 @on_postgresql
 def test_behind_pgbouncer_nothing_of_ours_outlasts_its_transaction(stack, postgres, request):

@@ -58,8 +58,10 @@ class Pool:
             sys.stdout.reconfigure(line_buffering=True)  # A handler's print() then shows at once, even in a pipe.
         gc.freeze()  # The processes can then share the loaded app's memory.
         logs.info("worker", name=process_name(), processes=len(self._pids))
-        self._chore(_after_a_restart)
+        has_caught_up = False
         while not stop.asked:
+            if not has_caught_up:  # The database may be away when the worker starts.
+                has_caught_up = bool(self._chore(_after_a_restart))
             self._reap()
             self._fork_missing()
             self._chore(self._recover_dead)
@@ -169,11 +171,13 @@ class Pool:
         return True
 
 
-def _after_a_restart() -> None:
+def _after_a_restart() -> bool:
+    """Follow what an operator may have done before the restart: moved the database, or corrected a credential."""
     for sentence in upkeep.mend_sequences():
         logs.warning("worker", problem=sentence)
     with transaction() as connection:
         states.hasten_denied(connection)
+    return True
 
 
 def _fold_counts() -> None:
