@@ -209,8 +209,11 @@ def test_a_get_on_a_connection_that_a_gateway_forgot_is_made_again_on_a_new_one(
         for method, path in (("POST", "/"), ("GET", "/never")):  # it may have been acted on; the connection was new
             with pytest.raises(client.NoReply):
                 client.request(method, url + path, {})
+        assert asked[3:] == ["GET", "GET", "POST", "GET"]
+        with ThreadPoolExecutor(3) as pool:  # The other two forgotten connections have been dropped too.
+            replies = pool.map(lambda _: client.request("POST", f"{url}/together", {}), range(3))
+        assert [reply.status for reply in replies] == [200] * 3
         server.shutdown()
-    assert asked[3:] == ["GET", "GET", "POST", "GET"]
 
 
 def test_check_shows_the_size_of_the_database(stack):
