@@ -119,6 +119,27 @@ def test_a_redirect_never_takes_the_credential_elsewhere(live):
     elsewhere.close()
 
 
+def test_a_403_blames_the_credential_only_if_that_was_sent(live, request):
+    elsewhere = Api()
+    request.addfinalizer(elsewhere.close)
+    elsewhere.answer("file", "", 403)
+    live.api.answer("moved", "", 302, {"Location": f"{elsewhere.url}/acme/things/file"})
+    live.api.answer("denied", "", 403)
+    assert live.handled(event(pdf="moved"))["error"].endswith("answered 403")
+    assert live.handled(event(pdf="denied"))["error"].endswith("answered 403; check ACME_API_TOKEN and API_URL")
+
+
+def test_a_call_that_failed_under_an_earlier_claim_fetches_nothing_that_is_not_needed(lite):
+    lite.use_handlers('on("acme", needs=["part"])(record)')
+    lite.configure(RETRY_SCHEDULE=600)
+    lite.post(event(thing="unneeded", part="1"))
+    key = resources.Name.at(lite.source(), "part", "1").key
+    lite.sql(sa.update(tables.events).values(calls=[{"resource": key, "status": 500, "error": "It answered 500"}]))
+    lite.start_worker(1)
+    wait_for(lambda: lite.count("events", "attempts = 1"))
+    assert (lite.sql("SELECT error FROM events"), lite.api.calls) == ([("It answered 500",)], [])
+
+
 @pytest.mark.slow
 def test_many_large_replies_at_once_do_not_fill_memory(fresh, stack):
     reply = json.dumps({"filler": "x" * 9_000_000})

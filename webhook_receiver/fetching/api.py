@@ -64,7 +64,7 @@ class Api:
     def json(self, method: str, url: str, body: Json | None = None) -> Any:
         """Make a call, and return the reply's JSON, or None if the reply is empty."""
         reply = self._call(method, url, body)
-        self._check_status(method, url, reply)
+        self._check_status(method, url, reply, answered_at=url)
         if not reply.body:
             return None
         try:
@@ -91,7 +91,7 @@ class Api:
         target = _safe_redirect(url, reply)
         if target:
             reply = self._call("GET", target, limit=MAX_PDF, shown=f"{url} (redirected)")
-        self._check_status("GET", url, reply)
+        self._check_status("GET", url, reply, answered_at=target or url)
         if b"%PDF-" not in reply.body[:1024]:
             raise _failure("GET", url, reply, ", but the reply is not a PDF")
         return reply.body
@@ -115,7 +115,7 @@ class Api:
         self, method: str, url: str, body: Json | None = None, limit: int = MAX_REPLY, shown: str = ""
     ) -> http.Reply:
         """Make one call and record it. `shown` is recorded in place of a URL that may hold a signature."""
-        is_own_host = http.origin(url) == http.origin(self.source.api_url)
+        is_own_host = self._is_own_host(url)
         credential = {}
         if is_own_host:  # The budget is this host's, and the credential goes to no other.
             rates.spend_api_call(self.source, self.prefetch)
@@ -142,8 +142,12 @@ class Api:
             self._back_off(reply, is_own_host)
         return reply
 
-    def _check_status(self, method: str, url: str, reply: http.Reply) -> None:
-        if reply.status in (401, 403):
+    def _is_own_host(self, url: str) -> bool:
+        return http.origin(url) == http.origin(self.source.api_url)
+
+    def _check_status(self, method: str, url: str, reply: http.Reply, answered_at: str) -> None:
+        """Raise unless the reply is a 2xx. `answered_at` is the URL that gave it, after any redirect."""
+        if reply.status in (401, 403) and self._is_own_host(answered_at):
             setting = "API_PASSWORD" if "API_PASSWORD" in self.source.options else "API_TOKEN"
             raise _failure(method, url, reply, f"; check {self.source.prefix}{setting} and API_URL")
         if not 200 <= reply.status < 300:

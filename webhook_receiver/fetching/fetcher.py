@@ -45,6 +45,7 @@ class Fetcher(Naming):
         self._found: dict[Name, Copy] = {}  # the copies for the handlers
         self._new: dict[Name, Copy] = {}  # the copies to store
         self._failed_replies: set[Future[Copy]] = set()
+        self._has_had_a_failed_call = False
         self._room: ExitStack | None = None  # this event's share of `_room_for_parsing`, once it has taken one
         # The calls that failed earlier in this attempt, before the event was paused or released, are not made again.
         earlier_calls = [] if calls.afresh else event.calls or []
@@ -145,8 +146,9 @@ class Fetcher(Naming):
     def _call_or_go_without(self, name: Name, call: Call) -> Copy | None:
         try:
             return self._call(name, call)
-        except ApiError as error:
-            if not self._can_go_without(name, error):
+        except BaseException as error:
+            self._has_had_a_failed_call = True
+            if not (isinstance(error, ApiError) and self._can_go_without(name, error)):
                 raise
             self._result.notes.append(f"The handlers got no {name.type}: {error}.")
             return None
@@ -217,5 +219,5 @@ class Fetcher(Naming):
         if self._provider.resource_types or self._needs == NOTHING or not self._result.wants_prefetch:
             return False
         never_asked_for = self._needs.types - {name.type for name in self.asked}
-        crashed_on_what_was_skipped = self._result.error and not self._failed_replies
+        crashed_on_what_was_skipped = self._result.error and not self._has_had_a_failed_call
         return bool(never_asked_for or crashed_on_what_was_skipped)
