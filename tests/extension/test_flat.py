@@ -129,17 +129,20 @@ CASES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("stack", "statistics"), [("sqlite", "none"), ("postgresql", "stale"), ("postgresql", "fresh")], indirect=["stack"]
+    ("stack", "statistics"),
+    [("sqlite", "none"), ("postgresql", "none"), ("postgresql", "stale"), ("postgresql", "fresh")],
+    indirect=["stack"],
 )
 @pytest.mark.parametrize("case", CASES)
 def test_the_cost_is_flat(stack, statistics, case, request):
     backlog, step = CASES[case]
     postgres = request.getfixturevalue("postgres") if stack.env["DATABASE_URL"] else None
+    if postgres:
+        stack.sql("ALTER TABLE events SET (autovacuum_enabled = off)")
     fill(stack, 3 * SMALLER, state="done", source="old", days_ago=2)
     stack.sql("INSERT INTO counts VALUES ('events', 'acme', 'old', 'done', 0, 'all', 1)")
     stack.last_done = 3 * SMALLER
-    if postgres:
-        stack.sql("ALTER TABLE events SET (autovacuum_enabled = off)")
+    if statistics == "stale":
         stack.sql("ANALYZE events")
     meter, costs = Meter(stack, postgres), []
     for more, days_ago in ((SMALLER, 1), (9 * SMALLER, 0.5)):

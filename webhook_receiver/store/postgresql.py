@@ -23,8 +23,8 @@ CONNECT_ARGS = {
 }
 _READ_ONLY = "25006"  # The SQLSTATE of a write on a server that only reads.
 
-# A backlog appears faster than PostgreSQL's statistics follow. Left to them, its planner reads the whole
-# backlog for each event that is claimed, so this leaves it only the ordered indexes.
+# A backlog can appear before PostgreSQL has any statistics on it, and its planner then reads the whole backlog to
+# find a few events. This leaves it only the ordered indexes. tests/extension/test_flat.py guards it.
 PREFER_INDEXES = """
 SELECT set_config('enable_sort', 'off', true), set_config('enable_seqscan', 'off', true),
        set_config('enable_bitmapscan', 'off', true), set_config('jit', 'off', true)
