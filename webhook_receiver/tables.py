@@ -16,7 +16,8 @@ DISCARDED = "discarded"  # A discarded event is hidden and emptied. Its row stay
 VISIBLE = f"state <> '{DISCARDED}'"
 IS_NOT_DONE = "state <> 'done'"
 IS_UNHANDLED = "outcome = 'unhandled'"
-IS_BLOCKED = "step IN ('blocked', 'handle')"  # Format 1 had a step "handle". Its events are freed as blocked ones are.
+# Releases before migration 0003 wrote a step "handle". Those events are freed as blocked ones are.
+IS_BLOCKED = "step IN ('blocked', 'handle')"
 
 # The default is given as SQL. Given as "", Alembic would find it changed on SQLite at every comparison.
 _EMPTY = sa.text("''")
@@ -77,7 +78,9 @@ def define(metadata: sa.MetaData, prefix: str) -> Tables:
         sa.Column("test", sa.Boolean, nullable=False),
         sa.Column("received_at", UtcTime, nullable=False),
         sa.Column("sent_at", UtcTime),  # the time that its age was judged by
-        sa.Column("fresh_after", UtcTime, nullable=False),  # when it last came due: no earlier fetch will do
+        # When the event last came due. A copy that was fetched earlier is too old for it, and retention counts from
+        # it. While the event is claimed or paused, this also keeps its place in line.
+        sa.Column("fresh_after", UtcTime, nullable=False),
         # From here to `history`, only store/states.py writes. It says what the columns mean together.
         sa.Column("state", sa.Text, nullable=False),
         sa.Column("attempts", sa.Integer, nullable=False, server_default="0"),
@@ -87,7 +90,7 @@ def define(metadata: sa.MetaData, prefix: str) -> Tables:
         sa.Column("due_at", UtcTime),  # when it may run, which is also its place in line
         sa.Column("claim", sa.Text),
         sa.Column("lease_until", UtcTime),
-        sa.Column("held", sa.Boolean, nullable=False, server_default="0"),  # only format 2 uses it
+        sa.Column("held", sa.Boolean, nullable=False, server_default="0"),  # only the release of migration 0003 uses it
         sa.Column("paused_since", UtcTime),  # when this attempt was first told to wait
         sa.Column("pause_reason", AnyText),  # or, once it is discarded while it runs, the claim that it had
         sa.Column("calls", AnyJson),  # the API calls of the attempt in progress
@@ -111,7 +114,7 @@ def define(metadata: sa.MetaData, prefix: str) -> Tables:
         index("events_claimed", "subject", "lease_until", "id", where="lease_until IS NOT NULL"),
         index("events_paused", "subject", "paused_since", "id", where="paused_since IS NOT NULL"),
         index("events_handled", "subject", "revision", where="step IS NULL AND revision IS NOT NULL"),
-        # For the workers of format 1, which run on these tables during a deploy and after a rollback.
+        # For workers from before migration 0003, which run on these tables during a deploy and after a rollback.
         index(
             "events_one_handler",
             "subject",

@@ -181,7 +181,10 @@ def checkpoint() -> None:
 
 
 def wait_for_lock(connection: sa.Connection, name: str) -> None:
-    """Wait until no other transaction holds a lock of this name. SQLite has only one writer at a time anyway."""
+    """Wait until no other transaction holds a lock of this name. SQLite has only one writer at a time anyway.
+
+    In the same round trip this does what `prefer_indexes` does, and lets the transaction stall for 10 s at most.
+    """
     if on_postgresql():
         connection.execute(postgresql.WAIT_FOR_LOCK, {"name": name})
 
@@ -206,7 +209,7 @@ def while_locked(callback: Callable[[], None]) -> Iterator[None]:
 
 
 def prefer_indexes(connection: sa.Connection) -> None:
-    """Leave PostgreSQL's planner only the ordered indexes, for this transaction. `wait_for_lock` does this too."""
+    """Leave PostgreSQL's planner only the ordered indexes, for this transaction."""
     if on_postgresql():
         connection.exec_driver_sql(postgresql.PREFER_INDEXES)
 

@@ -54,7 +54,7 @@ class Filter:
         if self.state:
             found.append(events.c.state == self.state)
         if self.state and self.state != "done" and (self.provider or self.source):
-            found.append(sa.text(IS_NOT_DONE))
+            found.append(sa.text(IS_NOT_DONE))  # This adds nothing, but lets SQLite use the index events_not_done.
         if self.provider and self.source:
             found += [events.c.provider == self.provider, events.c.source == self.source]
         elif self.provider or self.source:
@@ -146,8 +146,8 @@ def last_received() -> dict[tuple[str, str], datetime]:
     """Return when each source's newest event was received, by provider and name, if it has any."""
     events, counted = tables().events, tables().counts
     sources = sa.select(counted.c.provider, counted.c.source).where(counted.c.name == "events").distinct().subquery()
-    # This finds the last entry of events_by_source up to each source, which is another's if that one has no event.
-    # Asked for "source =", PostgreSQL may read all of events_by_time to find a source that has long been silent.
+    # "<=" holds the planner to the index events_by_source. With "=", PostgreSQL may read all of events_by_time.
+    # For a source with no events this finds the source before it, which then merely appears twice.
     last_id = (
         sa.select(events.c.id)
         .where(sa.text(VISIBLE), events.c.provider == sources.c.provider, events.c.source <= sources.c.source)

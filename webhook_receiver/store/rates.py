@@ -100,9 +100,9 @@ def current_pause(source: Source, prefetch: bool = False) -> Paused | None:
 
 
 def _take_from_first_half(limit: RateLimitItem, key: str) -> bool:
-    """Whether less than half the budget is used. Prefetches also have a count of their own, which this adds to.
+    """Count one prefetch and return True, unless half the budget is used.
 
-    That count keeps processes that look at the same moment from going past the half together.
+    Prefetches have a count of their own, so that processes which look at the same moment cannot pass the half together.
     """
     half = limit.amount // 2
     used = limit.amount - min(window.remaining for window in _windows(limit, key))

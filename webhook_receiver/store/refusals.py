@@ -88,8 +88,8 @@ def mismatches() -> Sequence[Row]:
     """
     refusals = tables().refusals
     events = tables().events
-    # This is the last entry of `events_by_source` up to the refusal's source. It is another source's if that has
-    # no event, so the join checks. Asked with "=", PostgreSQL may read all of `events_by_time` to find none.
+    # "<=" holds the planner to the index events_by_source. With "=", PostgreSQL may read all of events_by_time.
+    # For a source with no events this finds an event of the source before it, so the join compares the sources.
     up_to_source = sa.tuple_(events.c.provider, events.c.source) <= sa.tuple_(refusals.c.provider, refusals.c.source)
     last_id = (
         sa.select(events.c.id)

@@ -248,13 +248,30 @@ def _carry_out_deletes(connection: sa.Connection, keys: list[str]) -> None:
     found = sa.select(resources.c.key, resources.c.as_of, _is_deleted()).where(
         resources.c.key.in_(keys), _is_deleted() | (is_erased & owns_others)
     )
-    empty_out = sa.update(resources).values(data=None, file=None, as_of=None, touched_at=times.now())
     for key, erased_at, is_deleted in connection.execute(found).all():
         if is_deleted:
-            connection.execute(empty_out.where(resources.c.key == key))
-            connection.execute(empty_out.where(resources.c.owner == key).values(deleted=times.iso(times.now())))
+            _empty_with_all_it_owns(connection, key)
         else:
-            connection.execute(empty_out.where(resources.c.owner == key, resources.c.as_of < erased_at))
+            _empty_what_it_owned(connection, key, fetched_before=erased_at)
+
+
+def _empty_with_all_it_owns(connection: sa.Connection, key: str) -> None:
+    """Empty a deleted resource. What it owns is marked as deleted too, and restoring the owner does not undo that."""
+    resources = tables().resources
+    now = times.now()
+    empty_out = sa.update(resources).values(data=None, file=None, as_of=None, touched_at=now)
+    connection.execute(empty_out.where(resources.c.key == key))
+    connection.execute(empty_out.where(resources.c.owner == key).values(deleted=times.iso(now)))
+
+
+def _empty_what_it_owned(connection: sa.Connection, key: str, fetched_before: datetime) -> None:
+    """Empty the copies that an erased resource owns. One that was fetched after the erasure stays."""
+    resources = tables().resources
+    connection.execute(
+        sa.update(resources)
+        .where(resources.c.owner == key, resources.c.as_of < fetched_before)
+        .values(data=None, file=None, as_of=None, touched_at=times.now())
+    )
 
 
 def _keys_where(connection: sa.Connection, keys: Iterable[str], condition: sa.ColumnElement[bool]) -> list[str]:

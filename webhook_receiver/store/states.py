@@ -24,6 +24,9 @@ The four in capitals are all `pending`. The columns tell them apart:
 
 A subject is taken while any event about it has a claim or a `paused_since`. A claim is a token that names one
 RQ job. Each write by a worker names its token, so a worker that has lost its claim commits nothing.
+
+Whatever takes a subject, and a worker that lets one go, first calls `lock_source`. A replay or a discard does not,
+since it may span many sources. If it races with a claim, an event may stay blocked until the sweep frees it.
 """
 
 import uuid
@@ -79,11 +82,11 @@ def claim(connection: sa.Connection, source: Source, ids: Sequence[int], token: 
     query = sa.select(*facts, line.head_of_subject().label("head")).where(events.c.id.in_(ids), is_due)
     offered = connection.execute(query).all()
 
-    # An interrupted event waits for an RQ job of its own. Here it is not claimed, and if it is a head not blocked.
+    # An interrupted event is claimed only by an RQ job that holds nothing else.
     is_alone = len(ids) == 1
     claimable = [event for event in offered if not event.claim and (is_alone or event.outcome != INTERRUPTED)]
     to_claim = _runs_among(connection, claimable)
-    to_block = [event.id for event in offered if event.id not in to_claim and (event.claim or event.id != event.head)]
+    to_block = [event.id for event in offered if event.id not in to_claim and _must_wait_for_subject(event)]
     if to_block:
         connection.execute(sa.update(events).where(events.c.id.in_(to_block), is_due).values(step=BLOCKED))
     if not to_claim:
@@ -99,6 +102,13 @@ def claim(connection: sa.Connection, source: Source, ids: Sequence[int], token: 
         .returning(events)
     )
     return sorted(claimed, key=lambda event: (event.fresh_after, event.id))
+
+
+def _must_wait_for_subject(event: Row) -> bool:
+    """Whether a due event has something ahead of it. If not, it stays ready, even though this claim left it."""
+    is_behind_another = event.id != event.head
+    was_replayed_while_running = event.claim is not None  # It is behind its own earlier attempt.
+    return is_behind_another or was_replayed_while_running
 
 
 def _runs_among(connection: sa.Connection, claimable: Sequence[Row]) -> set[int]:
@@ -145,18 +155,18 @@ def end_attempt(
     history_line: str,
 ) -> bool:
     """Finish a claimed event, or put it back for a retry. False means that the claim is lost: do not commit."""
-    values = {
+    parameters = {
         "event_id": event.id,
         "token": event.claim,
+        "new_state": state,
+        "new_step": READY if retry_at else None,
+        "retry_at": retry_at,
+        "new_attempts": event.attempts + 1,
+        "new_outcome": outcome,
+        "new_error": error,
         "history_line": history_line,
-        "state": state,
-        "step": READY if retry_at else None,
-        "due_at": retry_at,
-        "attempts": event.attempts + 1,
-        "outcome": outcome,
-        "error": error,
     }
-    if not connection.execute(_ending_attempt(), values).rowcount:
+    if not connection.execute(_ending_attempt(), parameters).rowcount:
         return False
     if not retry_at:
         counts.finish(connection, event.provider, event.source, state)
@@ -165,17 +175,26 @@ def end_attempt(
 
 @once_per_app
 def _ending_attempt() -> sa.Update:
-    """The statement of `end_attempt`, which is built once because it runs for every event.
-
-    Besides the three parameters here, it sets any column that it is given a value for.
-    """
+    """The statement of `end_attempt`, which is built once because it runs for every event."""
     events = tables().events
-    cleared = dict.fromkeys(("claim", "lease_until", "calls", "paused_since", "pause_reason"), sa.null())
     return (
         sa.update(events)
         .where(events.c.id == sa.bindparam("event_id"), events.c.claim == sa.bindparam("token"))
         .where(events.c.due_at.is_(None))  # It has not been replayed.
-        .values(history=events.c.history + sa.bindparam("history_line"), **cleared)
+        .values(
+            state=sa.bindparam("new_state"),
+            step=sa.bindparam("new_step"),
+            due_at=sa.bindparam("retry_at"),
+            attempts=sa.bindparam("new_attempts"),
+            outcome=sa.bindparam("new_outcome"),
+            error=sa.bindparam("new_error"),
+            history=events.c.history + sa.bindparam("history_line"),
+            claim=sa.null(),
+            lease_until=sa.null(),
+            calls=sa.null(),
+            paused_since=sa.null(),
+            pause_reason=sa.null(),
+        )
     )
 
 
@@ -299,6 +318,8 @@ def discard(connection: sa.Connection, which: Conditions) -> list[Row]:
     """
     events = tables().events
     now = sa.literal(times.now(), events.c.paused_since.type)
+    # A running event keeps its subject by looking paused: `paused_since` serves as its lease, and `pause_reason`
+    # keeps its token. Both read `claim` as it was before this same statement cleared it.
     if_running = {"paused_since": sa.case((events.c.claim.is_not(None), now)), "pause_reason": events.c.claim}
     emptied = {"key": "", "body": b"", "origin": "{}", "history": ""}
     out_of_line = dict.fromkeys(("step", "due_at", "claim", "lease_until"))
@@ -411,7 +432,7 @@ def _is_discarded_but_running(token: str | None = None) -> sa.ColumnElement[bool
     events = tables().events
     condition = (events.c.state == DISCARDED) & events.c.paused_since.is_not(None)
     if token:
-        condition &= sa.func.coalesce(events.c.pause_reason, token) == token  # The release before kept no token.
+        condition &= sa.func.coalesce(events.c.pause_reason, token) == token  # Versions before 1.1.0 keep no token.
     return without_index(condition)
 
 
