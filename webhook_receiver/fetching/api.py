@@ -59,7 +59,7 @@ class Api:
         self.source = source
         self.prefetch = prefetch
         self.calls: list[Json] = []
-        self._large_reply: ExitStack | None = None
+        self._held_until_parsed: ExitStack | None = None
 
     def json(self, method: str, url: str, body: Json | None = None) -> Any:
         """Make a call, and return the reply's JSON, or None if the reply is empty."""
@@ -100,15 +100,15 @@ class Api:
     def one_large_reply_at_a_time(self) -> Iterator[None]:
         """Once a call in this block has read a large reply, no other thread reads one until the block ends.
 
-        Parsing a large reply takes many times its size, so forty at once would fill a small dyno. The lock is
-        `lib.streams.read_bounded`'s, which `lib.http.request` leaves open on the stack that it is given.
+        Parsing a large reply takes many times its size, so forty at once would fill a small dyno. If a reply is large,
+        `http.request` takes a lock that the whole process shares, and leaves it on this stack until the block ends.
         """
         with ExitStack() as stack:
-            self._large_reply = stack
+            self._held_until_parsed = stack
             try:
                 yield
             finally:
-                self._large_reply = None
+                self._held_until_parsed = None
 
     @sealed()
     def _call(
@@ -130,7 +130,7 @@ class Api:
         call: Json = {"at": times.iso(times.now()), "method": method, "url": clip(shown or url, 500), "status": None}
         self.calls.append(call)
         try:
-            reply = http.request(method, url, headers | credential, content, limit, self._large_reply)
+            reply = http.request(method, url, headers | credential, content, limit, self._held_until_parsed)
         except http.NoReply as error:
             raise ApiError(f"{method} {call['url']} failed: {error}") from None
         finally:

@@ -44,21 +44,21 @@ class Fetcher(Naming):
         self._result = Fetched(event, calls=self._api.calls)
         self._found: dict[Name, Copy] = {}  # the copies for the handlers
         self._new: dict[Name, Copy] = {}  # the copies to store
-        self._failed_replies: set[Future[Copy]] = set()
+        self._has_skipped_a_call = False  # because no handler needs it
         self._has_had_a_failed_call = False
+        self._failed_replies: set[Future[Copy]] = set()  # If the provider asks for one again, it gets a new call.
         self._room: ExitStack | None = None  # this event's share of `_room_for_parsing`, once it has taken one
-        # The calls that failed earlier in this attempt, before the event was paused or released, are not made again.
-        earlier_calls = [] if calls.afresh else event.calls or []
-        self._failed_earlier = {call["resource"]: call for call in earlier_calls if "resource" in call}
+        self._failures_of_last_claim = {} if calls.afresh else _failed_calls_of(event)
 
     def run(self) -> Fetched:
         """Run the provider's `fetch`, and return the result. An error is returned in it, and never raised."""
         result = self._result
         self._ask_provider()
         if self._may_have_skipped_a_prerequisite():
-            self._needs = EVERYTHING
-            result.wants_prefetch = False
+            self._needs = EVERYTHING  # The second pass skips nothing, and shares the first one's replies.
+            self._has_skipped_a_call = False
             self._ask_provider()
+        result.wants_prefetch = self._has_skipped_a_call and self.source.prefetch
         if self._needs == NOTHING:
             result.error = None  # A fetch that no handler needs cannot fail the event.
         result.copies = [self._found[name] for name in self.asked if name in self._found]
@@ -121,7 +121,7 @@ class Fetcher(Naming):
         if not self.source.can_call_api:
             return None
         if name.type not in self._needs:
-            self._result.wants_prefetch = self.source.prefetch
+            self._has_skipped_a_call = True
             return None
         owner = self.asked[name]
         with_owner = [name, owner] if owner else [name]
@@ -154,7 +154,8 @@ class Fetcher(Naming):
             return None
 
     def _call(self, name: Name, call: Call) -> Copy:
-        failed = self._failed_earlier.pop(name.key, None)  # It counts once, so a provider that asks again gets a call.
+        # An earlier failure counts once, so a provider that asks again gets a call.
+        failed = self._failures_of_last_claim.pop(name.key, None)
         if failed:
             raise ApiError(failed["error"], failed["status"])
         calls_before = len(self._api.calls)
@@ -164,12 +165,12 @@ class Fetcher(Naming):
             self._failed_replies.add(reply)
         made_it_here = len(self._api.calls) > calls_before
         if isinstance(error, ApiError) and made_it_here:
-            # The record of this call is stored with the event if it is paused or released: see `_failed_earlier`.
+            # The record of this call is stored with the event if it is paused or released: see `_failed_calls_of`.
             self._api.calls[-1] |= {"resource": name.key, "error": str(error)}
         return reply.result()
 
     def _can_go_without(self, name: Name, error: ApiError) -> bool:
-        """Whether the event goes on without this resource. It never goes without a main one."""
+        """Whether the event goes on without this resource. It never goes without one that `_is_main`."""
         if self._is_main(name):
             return False
         if self._api.prefetch:
@@ -216,8 +217,18 @@ class Fetcher(Naming):
 
         That can happen only with a provider that has no `resource_types`, and so does not say what leads to what.
         """
-        if self._provider.resource_types or self._needs == NOTHING or not self._result.wants_prefetch:
+        if self._provider.resource_types or self._needs == NOTHING or not self._has_skipped_a_call:
+            return False
+        if not self.source.prefetch:  # PREFETCH=0 forbids fetching what no handler has named.
             return False
         never_asked_for = self._needs.types - {name.type for name in self.asked}
         crashed_on_what_was_skipped = self._result.error and not self._has_had_a_failed_call
         return bool(never_asked_for or crashed_on_what_was_skipped)
+
+
+def _failed_calls_of(event: Row) -> dict[str, Json]:
+    """Return the calls that failed before the event was paused or released, by the key of their resource.
+
+    They belong to the same attempt, and so are not made again. Only the record of a failed call has a "resource".
+    """
+    return {call["resource"]: call for call in event.calls or [] if "resource" in call}
