@@ -52,6 +52,7 @@ def keep_body() -> None:
     """Keep the body for `read_body`, even if the app parses it first, and lift the app's MAX_CONTENT_LENGTH.
 
     This relies on `request.stream` being a cached property, through which Flask does all its reading.
+    tests/extension/test_hosts_ways.py guards it.
     """
     if "stream" not in vars(request):  # If it is there, something may have read a part already.
         request.stream = _Recording(get_input_stream(request.environ))  # type: ignore[assignment]

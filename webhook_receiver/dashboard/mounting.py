@@ -86,6 +86,7 @@ def _register_guarded(app: Flask, blueprint: Blueprint, prefix: str) -> None:
 
     Flask refuses new hooks on a blueprint that any app has registered, and an app factory may run many times. So
     this relies on the app's own tables of hooks, which are keyed by the blueprint's name.
+    tests/extension/test_dashboard.py guards it.
     """
     app.register_blueprint(blueprint, url_prefix=prefix)
     app.before_request_funcs[blueprint.name].insert(0, auth.guard)

@@ -139,7 +139,7 @@ class _Deadline(io.RawIOBase):
 
 
 class _TimedResponse(http.client.HTTPResponse):
-    """Relies on http.client reading the whole reply, headers included, through `fp`."""
+    """Relies on http.client reading the whole reply through `fp`. tests/extension/test_fetching.py guards it."""
 
     def __init__(self, sock: socket.socket, *args: Any, **kwargs: Any) -> None:
         super().__init__(sock, *args, **kwargs)
