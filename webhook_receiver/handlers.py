@@ -159,7 +159,7 @@ def name_of(function: Callable[..., object]) -> str:
     return f"{function.__module__}.{getattr(function, '__qualname__', type(function).__name__)}"
 
 
-def call_and_see_it_run(function: Callable[..., object], /, *args: Any, **kwargs: Any) -> None:
+def call_or_raise_if_async(function: Callable[..., object], /, *args: Any, **kwargs: Any) -> None:
     """Call a handler or a job, and raise TypeError if its body did not run.
 
     A decorator can hide an `async def` or a generator from our checks, and calling one of those runs none of it.

@@ -24,9 +24,9 @@ def in_order(listed: Mapping[str, float], redis: Redis) -> list[str]:
     return sorted(names, key=lambda name: (rest_left[name], -listed[name]))
 
 
-def note_served(redis: Redis, name: str, seconds: float, rivals: int) -> None:
-    """Send a queue behind its rivals, for as long as they would take if each had an RQ job of so many seconds."""
-    redis.hset(_RESTING, name, str(time.time() + seconds * rivals))
+def note_served(redis: Redis, name: str, seconds: float, turns: int) -> None:
+    """Put a queue behind the others, for `turns` times as long as its RQ job took."""
+    redis.hset(_RESTING, name, str(time.time() + seconds * turns))
 
 
 class Occupancy:

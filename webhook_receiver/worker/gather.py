@@ -5,7 +5,8 @@ The claimed events about one subject are a *run*. A run goes in order, and ends 
 
 import time
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from itertools import takewhile
 
 import sqlalchemy as sa
 
@@ -37,20 +38,20 @@ def resources_for(
     runs = fetch.for_runs(source, _runs_in(claimed), needs, on_progress=time_limit.restart)
     results = [fetched for run in runs for fetched in run]
 
-    firsts = {run[0].event.id for run in runs}
-    has_resources: set[int] = set()
+    first_ids = {run[0].event.id for run in runs}
+    ids_fetched_well: set[int] = set()
     for some in fetch.by_size(results):
         time_limit.restart()
-        has_resources.update(fetched.event.id for fetched in _save(some, firsts))
+        ids_fetched_well.update(fetched.event.id for fetched in _save(some, first_ids))
 
-    ready = {}
-    for run in runs:
-        for fetched in run:
-            if fetched.event.id not in has_resources:
-                break  # The events after it must not overtake it.
-            ready[fetched.event.id] = fetched
+    ready = {fetched.event.id: fetched for run in runs for fetched in _up_to_first_failure(run, ids_fetched_well)}
     in_order = [ready[event.id] for event in claimed if event.id in ready]
     return in_order, {fetched.event.id: fetched.calls for fetched in results}
+
+
+def _up_to_first_failure(run: Sequence[Fetched], ids_fetched_well: Collection[int]) -> Iterator[Fetched]:
+    """Cut a run short at its first failure, since the events after that must not overtake it."""
+    return takewhile(lambda fetched: fetched.event.id in ids_fetched_well, run)
 
 
 def _wait_out_fetch_delay(last: Row) -> None:
@@ -68,7 +69,7 @@ def _runs_in(claimed: Sequence[Row]) -> list[list[Row]]:
     return list(runs.values())
 
 
-def _save(some: Sequence[Fetched], firsts: Collection[int]) -> list[Fetched]:
+def _save(some: Sequence[Fetched], first_ids: Collection[int]) -> list[Fetched]:
     """Store what was fetched, and return the results that are ready for their handlers.
 
     A failed fetch is recorded only for the first event of a run. A later one goes back to its place, to be first
@@ -78,7 +79,7 @@ def _save(some: Sequence[Fetched], firsts: Collection[int]) -> list[Fetched]:
     with transaction() as connection:
         saved = fetch.save(connection, some)
         for fetched in saved:
-            if not fetched.error or fetched.event.id not in firsts:
+            if not fetched.error or fetched.event.id not in first_ids:
                 continue
             if _was_not_allowed_to_call(fetched.error):
                 states.throttle(connection, fetched.event, fetched.calls)

@@ -9,7 +9,7 @@ from sqlalchemy.orm import Session, SessionTransaction
 
 from webhook_receiver.context import current
 from webhook_receiver.fetching.fetched import Fetched
-from webhook_receiver.handlers import Event, Resource, call_and_see_it_run, handlers_for, name_of
+from webhook_receiver.handlers import Event, Resource, call_or_raise_if_async, handlers_for, name_of
 from webhook_receiver.jobs import Job
 from webhook_receiver.lib.text import plural
 from webhook_receiver.provider import providers
@@ -62,7 +62,7 @@ def run_handlers(connection: sa.Connection, fetched: Fetched, trial: bool = Fals
         for handler in handlers:
             with current().app.app_context():  # This gives each handler a fresh db.session.
                 given = _as_handlers_see_it(fetched)
-                call_and_see_it_run(handler, given)
+                call_or_raise_if_async(handler, given)
                 if not (transaction and transaction.is_active) or connection.invalidated:
                     raise RuntimeError(NOT_YOURS)
                 current().db.session.commit()  # The session is lent the connection, so this ends only a savepoint.
@@ -135,26 +135,31 @@ class _JobsThatRollBack(list[Job]):
 
 
 def _when_undone(session: Session, callback: Callable[[], None]) -> None:
-    """Call back if what the session has in hand now is undone: by a rollback, a failed flush or a close.
+    """Call back if the session's transaction, or any savepoint that is open now, ends without a commit.
 
-    That is so when its transaction, or a savepoint that is open now, ends without having been committed. This relies
-    on SQLAlchemy calling `after_commit` for savepoints too, while the one that commits is still the innermost.
+    That covers a rollback, a failed flush and a close. It relies on SQLAlchemy calling `after_commit` for savepoints
+    too, while the one that commits is still the innermost. tests/extension/test_jobs.py guards it.
     """
+    uncommitted: set[SessionTransaction | None] = set()
 
     def innermost() -> SessionTransaction | None:
         return session.get_nested_transaction() or session.get_transaction()
 
-    uncommitted: set[SessionTransaction | None] = set()
-    transaction = innermost()
-    while transaction:
-        uncommitted.add(transaction)
-        transaction = transaction.parent
-    if not uncommitted:  # The session's transaction begins with its next use.
-        sa.event.listen(session, "after_transaction_create", lambda _, begun: uncommitted.add(begun), once=True)
+    def on_begin(_: Session, begun: SessionTransaction) -> None:
+        uncommitted.add(begun)
+
+    def on_commit(_: Session) -> None:
+        uncommitted.discard(innermost())
 
     def on_end(_: Session, ended: SessionTransaction) -> None:
         if ended in uncommitted:
             callback()
 
-    sa.event.listen(session, "after_commit", lambda _: uncommitted.discard(innermost()))
+    transaction = innermost()
+    while transaction:
+        uncommitted.add(transaction)
+        transaction = transaction.parent
+    if not uncommitted:  # The session's transaction begins with its next use.
+        sa.event.listen(session, "after_transaction_create", on_begin, once=True)
+    sa.event.listen(session, "after_commit", on_commit)
     sa.event.listen(session, "after_transaction_end", on_end)

@@ -17,6 +17,7 @@ from webhook_receiver.store.dispatch import dispatch
 from webhook_receiver.tables import Row, tables
 from webhook_receiver.worker import gather, handle, perform, revisions, sweep, time_limit
 from webhook_receiver.worker.heartbeat import Heartbeat
+from webhook_receiver.worker.outcome import Outcome
 
 
 def run(ids: list[int]) -> None:
@@ -45,32 +46,35 @@ def run(ids: list[int]) -> None:
 
 
 def _handle_events(source: Source, claimed: list[Row]) -> None:
-    """Fetch for the events, and run their handlers in order."""
-    to_prefetch = []
-    stopped_subjects = set()
-    has_stored_jobs = False
+    """Fetch for the events, run their handlers, and start what follows from those that are done."""
     with Heartbeat(source, claimed) as heartbeat:  # At its end, whatever is unfinished goes back in line.
         superseded = revisions.superseded(claimed)
         ready, calls = gather.resources_for(source, claimed, superseded)
         heartbeat.keep_calls(calls)
         time_limit.restart()
-        heartbeat.begin_time_slice()
-        for fetched in ready:
-            event = fetched.event
-            if event.subject in stopped_subjects:
-                continue
-            if not heartbeat.try_start(event):
-                break
-            outcome = handle.attempt(fetched, event.id in superseded)
-            if outcome.jobs:
-                has_stored_jobs = True
-            if outcome.name == "done" and fetched.wants_prefetch:
-                to_prefetch.append(event.id)
-            if outcome.name not in ("done", "superseded") and event.subject is not None:
-                stopped_subjects.add(event.subject)  # Its later events are skipped, and the release puts them back.
-    if has_stored_jobs:
+        done = _run_handlers(ready, superseded, heartbeat)
+    if any(outcome.jobs for _, outcome in done):
         dispatch(JOBS)
-    prefetch.later(source, to_prefetch)
+    prefetch.later(source, [fetched.event.id for fetched, _ in done if fetched.wants_prefetch])
+
+
+def _run_handlers(ready: list[Fetched], superseded: set[int], heartbeat: Heartbeat) -> list[tuple[Fetched, Outcome]]:
+    """Attempt the events in order until the time slice ends, and return those that are done, with their outcomes."""
+    done = []
+    stopped_subjects = set()
+    heartbeat.begin_time_slice()
+    for fetched in ready:
+        event = fetched.event
+        if event.subject in stopped_subjects:
+            continue
+        if not heartbeat.try_start(event):
+            break
+        outcome = handle.attempt(fetched, event.id in superseded)
+        if outcome.name == "done":
+            done.append((fetched, outcome))
+        elif outcome.name != "superseded" and event.subject is not None:
+            stopped_subjects.add(event.subject)  # Its later events are skipped, and the release puts them back.
+    return done
 
 
 def _perform_jobs(claimed: list[Row]) -> None:

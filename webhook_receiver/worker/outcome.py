@@ -26,6 +26,7 @@ from webhook_receiver.values import Json
 LEAST_PATIENCE = 90  # Seconds of pauses that any event gets. It is more than one window of a limit for each minute.
 BACK_OFF_AFTER = 60  # Seconds of pauses, after which each further one is longer.
 MAX_PAUSE = 86400
+MARGIN = 1  # Seconds that a worker may take to get to an event that has come due.
 Step = Literal["fetch", "handle", "job"]
 
 
@@ -74,12 +75,13 @@ class Outcome:
         patience = max(sum(settings().retry_schedule), LEAST_PATIENCE)
         seconds = min(max(paused.seconds, 1), MAX_PAUSE)
         waited = (times.now() - event.paused_since).total_seconds() if event.paused_since else 0
-        time_left = patience - waited - 1  # The second is a margin, in which a worker can get to the event.
-        if event.paused_since and seconds > time_left:  # The first pause is always kept.
+        time_left = patience - waited - MARGIN
+        if event.paused_since and seconds > time_left:  # An event never fails at its first pause, however long.
             return cls("failed", step, f"{paused.reason}, again and again for {times.span(waited)}.")
         if waited > BACK_OFF_AFTER:
-            # The trouble may be this event's URL alone, and each try pauses the whole source.
-            longer = min(waited / 2, time_left - 1)  # This leaves time for one last try.
+            # Wait longer each time. If only this event's URL gets the 429, frequent tries would keep pausing the
+            # whole source. The last wait ends in time for one more try.
+            longer = min(waited / 2, time_left - MARGIN)
             return cls("paused", step, paused.reason, until=_after(max(seconds, longer)))
         if step == "fetch" and paused.source:  # The event goes on when its source does.
             return cls("paused", step, paused.reason)

@@ -5,7 +5,7 @@ import json
 from webhook_receiver import jobs
 from webhook_receiver.context import current
 from webhook_receiver.fetching.fetched import Fetched
-from webhook_receiver.handlers import call_and_see_it_run
+from webhook_receiver.handlers import call_or_raise_if_async
 from webhook_receiver.store.database import transaction
 from webhook_receiver.store.rates import Paused
 from webhook_receiver.tables import Row
@@ -39,7 +39,7 @@ def call(job: Row) -> Outcome:
     except TypeError:
         raise Paused(DEPLOY_PAUSE, f"In this release, {name} does not take the job's arguments") from None
     with current().app.app_context():  # This gives the job a fresh db.session.
-        call_and_see_it_run(function, *args, **kwargs)
+        call_or_raise_if_async(function, *args, **kwargs)
         current().db.session.commit()
     return Outcome(step="job", detail=f"Ran {name}.")
 

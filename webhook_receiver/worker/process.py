@@ -2,6 +2,9 @@
 
 RQ's SimpleWorker runs each RQ job and keeps RQ's records, with no fork for each, which would cost more than most
 of them do. The loop around it is ours, because RQ's own listens to a fixed list of queues in a fixed order.
+
+So `key_of`, `_beat` and `_pop` rely on how RQ names its keys and records a worker, and RQ's minor version is pinned.
+tests/extension/test_queues.py and test_outages.py guard them. store/queues.py explains *listed* and the *bell*.
 """
 
 import contextvars
@@ -89,7 +92,8 @@ class Process:
         if rq_job:
             started = time.monotonic()
             self._execute(worker, rq_job, queue)
-            fairness.note_served(connection, queue.name, time.monotonic() - started, rivals=len(names) + 1)
+            turns = len(names) + 1  # That is long enough for each queue to have one, and a newcomer too.
+            fairness.note_served(connection, queue.name, time.monotonic() - started, turns)
 
     def _queues_in_order(self, connection: Redis, listed: dict[str, float]) -> list[str]:
         """Name the queues that this process may take from now, in the order in which to try them."""

@@ -70,6 +70,7 @@ def sweep() -> bool:
     has_lapsed = tables().events.c.lease_until < times.now()
     if _claims(has_lapsed) and _could_have_renewed():
         _recover(has_lapsed, "The worker stopped answering, and its claim lapsed.")
+    # An event that was discarded while it ran still owns its subject if its worker has since died.
     if _abandoned() and _could_have_renewed():
         with transaction() as connection:
             states.free_abandoned(connection)
@@ -100,6 +101,8 @@ def _recover(whose: sa.ColumnElement[bool], message: str) -> None:
         source = f"{claim.provider}/{claim.source}"
         owner = claim.token.partition(":")[0]
         with transaction() as connection:
+            # A stalled worker may hold the very locks that are taken next, so its transactions are ended first.
+            # If it has woken just now, that costs the event in hand an attempt.
             if owner != process_name():
                 end_transactions(connection, owner)
             states.lock_source(connection, claim.provider, claim.source)
