@@ -111,9 +111,11 @@ def resource(kinds: str, id: str) -> ResponseReturnValue:
     """Serve a client, record, case or organisation with any numeric id."""
     if not id.isdecimal():
         return NOT_FOUND
+    step = {"object": "step", "id": 1, "type": "check.photo_id", "check": None, "completed_at": None}
+    to_do = {"steps": [step], "perform_url": f"https://example.org/perform/{id}"}
     fields = {
-        "clients": {**_named(int(id)), "status": "pending", "dob": "1990-01-01"},
-        "records": {**_named(int(id)), "status": _record_status(id), "client": int(id)},
+        "clients": {**_named(int(id)), "status": "pending", "dob": "1990-01-01", "reference": None, "mobile": None},
+        "records": {**_named(int(id)), **to_do, "status": _record_status(id), "client": int(id)},
         "cases": {"name": "Volunteer onboarding", "status": "pending", "client": int(id), "items": None},
         "organisations": {"name": "Example Bakery Ltd", "status": "approved", "company_number": "00000000"},
     }

@@ -37,13 +37,16 @@ def _objects(id: str) -> dict[str, Json]:
     )
     grant = {"workflowSessionId": str(uuid.UUID(int=1)), "fundId": "example-fund", "amount": cents, "createdAt": EPOCH}
     grant |= {"firstName": first, "lastName": last, "email": email}
+    history = [{"id": str(uuid.UUID(int=2)), "status": "initiated", "createdAt": EPOCH}]
+    tracked: Json = {"trackingId": id[:8].upper(), "statuses": history, "updatedAt": EPOCH}
+    tracked |= {"feeDetail": {"total": 0, "contributions": []}, "metadata": {}}
     made = {"created_at": EPOCH, "updated_at": EPOCH}
     ein = "000000000"
     request_for = {"donor_account_id": "donor_account_1", "ein": ein, "amount_cents": cents, "frequency": "one_time"}
     amounts = {"amount_gross": cents, "amount_fee": 100, "amount_net": cents - 100, "currency": "USD"}
     transfer = {"amount": cents, "currency": "USD", "financial_account_id": "account_1"}
     return {
-        "grants": {**grant, "status": "Completed" if updated else "Initiated", "trackingId": id[:8].upper()},
+        "grants": {**grant, **tracked, "status": "Completed" if updated else "Initiated"},
         "unintegrated_grants": {**grant, "status": "Unknown"},
         "donor_accounts": {**made, "status": "approved", "donor": {"email": email, "first_name": first}},
         "authorization_tokens": {

@@ -128,8 +128,8 @@ def message(id: str) -> Json:
     updates = happened("comapi", lambda event: dig(event, "payload", "id") == id and event.get("name") in STATUSES)
     statuses = [event["name"].removeprefix("message.") for event in updates]
     latest = max(statuses, key=lambda status: REVISIONS.get(status, 2), default="delivered")
-    found = {"messageId": id, "status": latest, "sentOn": EPOCH, "rules": ["sms"]}
-    return {**found, "to": {"phoneNumber": _phone(id)}, "body": "Thank you! Your gift has arrived."}
+    as_sent = {"to": {"phoneNumber": _phone(id)}, "body": "Thank you! Your gift has arrived.", "rules": ["sms"]}
+    return {"messageId": id, "status": latest, "statusDetails": {}, "sentOn": EPOCH, "metadata": {}, **as_sent}
 
 
 @api.get("/profiles/<path:id>")
