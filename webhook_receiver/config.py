@@ -25,15 +25,20 @@ class Source:
 
     provider: str
     name: str
-    prefix: str  # of its settings' names: ACME_ or ACME__EU__
-    secrets: tuple[str, ...] = field(repr=False)  # the current one first
+    prefix: str
+    """What the names of its settings begin with, such as ACME_ or ACME__EU__."""
+    secrets: tuple[str, ...] = field(repr=False)
+    """Its signing secrets, the current one first."""
     api_token: str = field(repr=False)
     api_url: str
     api_rate: int
     max_age: float
-    options: Mapping[str, str] = field(repr=False, hash=False)  # the provider's own settings
-    prefetch: bool = True  # whether what no handler needs is fetched and stored all the same
-    is_loaded: bool = False  # whether it comes from a source loader, and not from the environment
+    options: Mapping[str, str] = field(repr=False, hash=False)
+    """The provider's own settings, as `Provider.configure` has read them."""
+    prefetch: bool = True
+    """Whether what no handler needs is fetched and stored all the same."""
+    is_loaded: bool = False
+    """Whether it comes from a source loader, and not from the environment."""
 
     def __str__(self) -> str:
         return f"{self.provider}/{self.name}"

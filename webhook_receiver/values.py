@@ -36,10 +36,15 @@ class Delivery:
     """One request, as it arrived."""
 
     source: Source
+    """The source that it was sent to."""
     body: bytes
-    headers: Mapping[str, str]  # by lower-case name
+    """The raw body."""
+    headers: Mapping[str, str]
+    """The headers, by lower-case name."""
     received_at: datetime
-    url: str = ""  # as the sender called it, with its query
+    """When it arrived."""
+    url: str = ""
+    """The URL as the sender called it, with its query."""
 
     def header(self, name: str) -> str:
         """Return a header's value without surrounding spaces, or "" if it was not sent."""
@@ -53,7 +58,8 @@ class Change(NamedTuple):
     A deleted resource has no stored copy, and is not fetched.
     """
 
-    verb: str  # "create", "delete" or "undelete"
+    verb: str
+    """One of "create", "delete" and "undelete"."""
     type: str
     id: str
     revision: int | None = None

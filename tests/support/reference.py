@@ -32,6 +32,8 @@ MODULES = {
     "webhook_receiver.lib.text": ("For text from a sender.", "digest encode path_segment short words"),
     "webhook_receiver.lib.columns": ("For your models.", "AnyText AnyJson UtcTime"),
 }
+# Members that only the extension and Flask call.
+INTERNAL = ("Api.one_large_reply_at_a_time", "Incoming.checked", "Refusal.bare", "Sessions.", "Source.queue_name")
 
 
 def entries(module_name):
@@ -46,7 +48,8 @@ def entries(module_name):
             continue
         yield name + _arguments(thing), thing.__doc__
         if inspect.isclass(thing) and ".lib.columns" not in module_name:
-            yield from ((f"{name}.{label}", text) for label, text in _members(thing))
+            members = ((f"{name}.{label}", text) for label, text in _members(thing))
+            yield from ((label, text) for label, text in members if not label.startswith(INTERNAL))
 
 
 def render():
@@ -92,12 +95,18 @@ def _assigned(node):
 def _arguments(thing):
     if isinstance(thing, property) or getattr(thing, "_is_protocol", False) or ".lib.columns" in thing.__module__:
         return ""
-    shown = []
-    for name, each in inspect.signature(thing).parameters.items():
-        stars = {each.VAR_POSITIONAL: "*", each.VAR_KEYWORD: "**"}.get(each.kind, "")
-        if name != "self":
-            shown.append(stars + name + ("" if each.default is each.empty else "=…"))
-    return f"({', '.join(shown)})"
+    signature = inspect.signature(thing)
+    shown = [
+        each.replace(annotation=each.empty, default=_shown_default(each.default))
+        for each in signature.parameters.values()
+        if each.name != "self"
+    ]
+    return str(inspect.Signature(shown)).replace("Ellipsis", "…").replace("'", '"')
+
+
+def _shown_default(value):
+    is_short = value is None or isinstance(value, int | float | str)
+    return value if is_short or value is inspect.Parameter.empty else ...
 
 
 def _first_paragraph(text):

@@ -26,3 +26,7 @@ def test_every_module_and_public_definition_in_the_extension_has_a_docstring():
     files = list((ROOT / "webhook_receiver").rglob("*.py"))
     missing = [name for file in files for name in undocumented(ast.parse(file.read_text()), file.name)]
     assert len(files) > 50 and missing == []
+
+
+def test_the_page_shows_which_arguments_must_be_named():
+    assert '`on(provider, type="*", *, needs=None)`' in reference.render()

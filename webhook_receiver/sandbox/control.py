@@ -44,7 +44,7 @@ def is_token(offered: str | None) -> bool:
 
 
 def has_bearer() -> bool:
-    """Return whether the request has that credential as its bearer token."""
+    """Return whether the request has the stand-ins' credential as its bearer token."""
     given = request.authorization
     return given is not None and given.type == "bearer" and is_token(given.token)
 
