@@ -83,7 +83,6 @@ SLOW = {
     "system/test_forking.py",
     "system/test_forks.py::test_a_fork_sees_and_does_what_a_new_interpreter_would",
     "system/test_layout.py::test_every_released_name_can_be_imported[True]",
-    "system/test_layout.py::test_imports_in_the_extension_point_one_way",
     "system/test_migration_locks.py::test_in_the_end_a_migration_names_what_blocks_it_and_changes_nothing",
     "system/test_migrations.py::test_0004_opens_a_database_of_format_2_with_events_that_wait_in_every_way",
     "system/test_running.py::test_a_taken_port_is_explained",

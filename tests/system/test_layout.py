@@ -168,6 +168,13 @@ def part_of(name):
     return top if top and is_a_part else "__init__"
 
 
+def layers_in_the_manual():
+    """Return the number of each part's row in the table of layers."""
+    table = (ROOT / "docs/architecture.md").read_text().partition("| Layer | Holds |")[2].partition("\n\n")[0]
+    first_cells = [row.split("|")[1] for row in table.strip().splitlines()]
+    return {part: number for number, cell in enumerate(first_cells) for part in re.findall(r"`(\w+)", cell)}
+
+
 def test_imports_in_the_extension_point_one_way():
     needs = defaultdict(set)
     for file in sources(EXTENSION):
@@ -175,6 +182,8 @@ def test_imports_in_the_extension_point_one_way():
         ours = [name for name in imported_by(file) if name.partition(".")[0] == "webhook_receiver"]
         needs[part] |= {part_of(name) for name in ours} - {part}
     assert "store" in needs["worker"]
+    layer = layers_in_the_manual()
+    assert [(part, other) for part in needs for other in needs[part] if layer[other] > layer[part]] == []
     TopologicalSorter(needs).prepare()  # raises CycleError, which names the parts in the cycle
 
 
