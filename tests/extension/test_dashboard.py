@@ -243,7 +243,7 @@ def test_odd_queries_are_never_a_500(stack):
 def test_paging_shows_each_event_once(stack):
     stack.post([event() for _ in range(120)])
     seen, path = [], "/dashboard/events?provider=acme"
-    while path:
+    while path and len(seen) <= 120:
         page = stack.client.get(path, auth=ADMIN).text
         seen += map(int, re.findall(r'class="muted">#(\d+)', page))
         path = (older := re.search(r'rel="next" href="([^"]+)"', page)) and older[1].replace("&amp;", "&")

@@ -138,7 +138,7 @@ def test_an_erasure_that_is_interrupted_at_any_write_finds_the_rest_when_repeate
 
     with stack.app.app_context():
         engine = stack.db.engine
-    for stop_at in count():
+    for stop_at in range(100):
         stack.post([event(thing="7", keeps=["n"], name="Zelda"), event(thing="7", name="Zelda", at=OLD)])
         stack.sql("DELETE FROM resources")
         stack.sql(
@@ -152,7 +152,7 @@ def test_an_erasure_that_is_interrupted_at_any_write_finds_the_rest_when_repeate
         assert "Zelda" not in everything(stack), stop_at
         if not interrupted:
             break
-    assert stop_at > 5
+    assert stop_at > 5 and not interrupted
 
 
 @pytest.mark.parametrize("stack", ["postgresql"], indirect=True)
