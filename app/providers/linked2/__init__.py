@@ -13,7 +13,7 @@ Age        None is sent.
 Duplicate  Topic and body, for DEDUPE_WINDOW (300 s): a record can change back. With ID_HEADER
            set, topic and that header, for as long as the event is stored.
 Order      As received, for each JSON:API data.id; for other bodies, for each topic.
-Answers    200; 404 for every refusal.
+Answers    200; 404 for a wrong signature, body or customer.
 Fetches    Nothing, unless the body is JSON:API: then `data` and `included` are the resources, and
            with API_URL and API_TOKEN set, a primary links.self under that URL is fetched.
            A topic that plainly deletes `data`, such as orders/delete, erases the stored copy.
