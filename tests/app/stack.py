@@ -1,6 +1,7 @@
 """The real app, with the Procfile's processes or with none."""
 
 import shlex
+import sqlite3
 import threading
 from unittest.mock import patch
 
@@ -17,6 +18,7 @@ from webhook_receiver.store import dispatch, redis
 from webhook_receiver.worker import job
 
 PROCFILE = dict(line.split(": ", 1) for line in (ROOT / "Procfile").read_text().splitlines())
+_migrated = sqlite3.connect(":memory:")
 
 
 class AppStack(Stack):
@@ -42,6 +44,18 @@ class InlineStack(AppStack):
         with (app := super().create_app(environ)).app_context():
             redis.do_without()
         return app
+
+    def migrate(self):
+        """On SQLite the migrations run once, and each later test gets a copy of the result."""
+        if self.db.engine.dialect.name != "sqlite":
+            return super().migrate()
+        with self.db.engine.connect() as connection:
+            database = connection.connection.driver_connection
+            if _migrated.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
+                super().migrate()
+                database.backup(_migrated)
+            else:
+                _migrated.backup(database)
 
     def start_worker(self):
         return Server([])

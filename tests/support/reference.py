@@ -1,6 +1,7 @@
 """Writes docs/reference.md from the docstrings: `python -m tests.support.reference`. A test keeps the two alike."""
 
 import ast
+import functools
 import inspect
 from importlib import import_module
 from itertools import pairwise
@@ -44,7 +45,7 @@ def entries(module_name):
         if inspect.ismodule(thing):
             continue
         if not (inspect.isclass(thing) or inspect.isfunction(thing)) or thing.__name__ != name:
-            yield name, _written_under(name)
+            yield name, _constants().get(name)
             continue
         yield name + _arguments(thing), thing.__doc__
         if inspect.isclass(thing) and ".lib.columns" not in module_name:
@@ -71,12 +72,13 @@ def _members(cls):
             yield _assigned(node), attributes[_assigned(node)]
 
 
-def _written_under(name):
-    """Return the docstring of a constant, which is the string on the line after it."""
+@functools.cache
+def _constants():
+    """Return the docstring of each constant, which is the string on the line after it, by the constant's name."""
+    found = {}
     for file in sorted((PAGE.parents[1] / "webhook_receiver").rglob("*.py")):
-        if name in file.read_text() and (text := _attribute_docstrings(ast.parse(file.read_text()).body).get(name)):
-            return text
-    return None
+        found = _attribute_docstrings(ast.parse(file.read_text()).body) | found
+    return found
 
 
 def _attribute_docstrings(body):

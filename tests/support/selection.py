@@ -5,6 +5,7 @@ Each entry is a path under tests/: a file, or a file and a test's name, with or 
 
 # Tests of volume, those that wait for seconds, and further runs of `receiver up` and of the browser.
 SLOW = {
+    "app/test_amiqus.py::test_erasing_a_record_takes_its_pdf_and_no_other",
     "app/test_linked2.py::test_plain_bodies_on_one_topic_are_handled_in_the_order_received",
     "extension/test_budget.py::test_a_429_with_junk_waits_too",
     "extension/test_budget.py::test_an_event_that_is_told_to_wait_for_ever_is_logged_and_in_the_end_fails",
@@ -22,6 +23,7 @@ SLOW = {
     "extension/test_host.py::test_a_handler_commits_once_through_the_hosts_session_and_its_queue_is_left_alone",
     "extension/test_host.py::test_the_hosts_own_migrations_make_the_tables_with_no_edit",
     "extension/test_hosts_tables.py::test_a_host_with_a_schema_migrates_receives_handles_and_checks",
+    "extension/test_hosts_tables.py::test_the_tables_work_and_never_look_changed",
     "extension/test_inbox.py::test_a_backfills_memory_does_not_grow_with_its_size",
     "extension/test_inbox.py::test_duplicates_are_decided_by_the_exact_key_at_one_source",
     "extension/test_inbox.py::test_signed_posts_get_through_a_flood",
@@ -59,6 +61,8 @@ SLOW = {
     "extension/test_set_ups.py::test_a_backlog_that_moves_or_waits_for_its_api_is_healthy",
     "extension/test_set_ups.py::test_a_database_that_is_not_utf8_keeps_any_text",
     "extension/test_set_ups.py::test_a_thread_that_the_fork_leaves_behind_is_named_and_atexit_functions_run",
+    "extension/test_set_ups.py::test_a_worker_that_starts_before_its_database_mends_the_sequence_later",
+    "extension/test_set_ups.py::test_after_a_clean_stop_the_database_file_alone_is_a_whole_copy",
     "extension/test_set_ups.py::test_behind_pgbouncer_nothing_of_ours_outlasts_its_transaction",
     "extension/test_set_ups.py::test_events_that_could_run_and_do_not_are_a_failure_whatever_the_cause",
     "extension/test_tls.py::test_a_forked_process_leaves_its_parents_connection_alone",
@@ -83,7 +87,9 @@ SLOW = {
     "system/test_forking.py",
     "system/test_forks.py::test_a_fork_sees_and_does_what_a_new_interpreter_would",
     "system/test_layout.py::test_every_released_name_can_be_imported[True]",
+    "system/test_layout.py::test_the_extension_builds_alone_with_its_types_and_pages",
     "system/test_migration_locks.py::test_in_the_end_a_migration_names_what_blocks_it_and_changes_nothing",
+    "system/test_migration_locks.py::test_webhooks_are_stored_while_a_migration_waits_behind_a_backup",
     "system/test_migrations.py::test_0004_opens_a_database_of_format_2_with_events_that_wait_in_every_way",
     "system/test_running.py::test_a_taken_port_is_explained",
     "system/test_running.py::test_a_wheel_installed_elsewhere_runs",
