@@ -27,7 +27,7 @@ def main():
     parser.add_argument("--databases", nargs="+", choices=["SQLite", "PostgreSQL"], default=["SQLite", "PostgreSQL"])
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--chart", type=Path, help="write a chart of the peers here, as SVG")
-    parser.add_argument("--against", type=Path, help="an installed checkout of another release, to drain beside")
+    parser.add_argument("--against", type=Path, help="an installed checkout of another release, to run beside")
     options = parser.parse_args()
     OtherRelease.checkout = options.against and options.against.resolve()
     results = {}
@@ -65,24 +65,27 @@ def run(part, database, rounds):
             return contender
 
         product = start(Product)
+        releases = [product]
+        if OtherRelease.checkout and part in ("drain", "peers", "memory"):
+            releases.append(start(OtherRelease))
         if part == "drain":
-            releases = [product, start(OtherRelease)] if OtherRelease.checkout else [product]
             everyone = [*releases, start(CeleryThreads), start(Textbook)]
             for _ in range(2 * rounds):
                 yield from measures.draining(everyone)
             yield from measures.draining(releases * rounds, subject="one")
         elif part == "peers":
             textbook = start(Textbook)
-            everyone = [product, textbook, start(Webhook), start(VerifyOnly)]
+            everyone = [*releases, textbook, start(Webhook), start(VerifyOnly)]
             for _ in range(rounds):
                 yield from chain(
                     measures.acknowledging(everyone),
                     measures.acknowledging_beside_a_worker([product, textbook]),
-                    measures.batches(product, textbook),
+                    measures.batches(releases, textbook),
                     measures.idle_latency(product),
                 )
         elif part == "memory":
-            yield from measures.memory(product)
+            for release in releases:
+                yield from measures.memory(release)
         elif part == "campaign":
             yield from measures.campaign(product)
         elif part == "sources":

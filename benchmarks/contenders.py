@@ -138,17 +138,24 @@ class CeleryThreads(Textbook):
 
 
 class OtherRelease(Product):
-    """The worker of another checkout, on today's tables."""
+    """The web server and the worker of another checkout, on today's tables."""
 
     name = "other release"
     checkout = None
 
+    def start_web(self):
+        web = self._spawn("gunicorn", "wsgi:app")
+        wait_for(self.stack.health)
+        return web
+
     def start_worker(self):
+        return self._spawn("receiver", "worker")
+
+    def _spawn(self, program, argument):
         path = f"{self.checkout}{os.pathsep}{self.stack.folder}"
         (self.stack.folder / "other_handlers.py").write_text(Path(__file__).with_name("handlers.py").read_text())
-        return self.stack.spawn(
-            [self.checkout / ".venv/bin/receiver", "worker"], PYTHONPATH=path, HANDLERS="other_handlers"
-        )
+        command = [self.checkout / ".venv/bin" / program, argument]
+        return self.stack.spawn(command, PYTHONPATH=path, HANDLERS="other_handlers")
 
 
 class VerifyOnly(Textbook):

@@ -16,6 +16,7 @@ from webhook_receiver.worker import retention, sweep
 
 # A shared machine's speed drifts within seconds, so turns are short and many.
 SECONDS, TURNS = 2, 5
+WARM_UP = 3  # Seconds in which every process of a worker starts its threads, and opens its connections to the API.
 
 
 def acknowledging(contenders):
@@ -36,8 +37,9 @@ def acknowledging_beside_a_worker(contenders):
         worker.kill()
 
 
-def batches(product, textbook):
-    for contender, size, times in [(product, 500, 5), (textbook, 500, 1)] * TURNS + [(product, 5000, 1)]:
+def batches(releases, textbook):
+    turn = [*((release, 500, 5) for release in releases), (textbook, 500, 1)]
+    for contender, size, times in turn * TURNS + [(releases[0], 5000, 1)]:
         contender.clear()
         seconds = median(contender.post(list(make_events(size))) for _ in range(times))
         yield f"batch of {size} ms", contender.name, seconds * 1000
@@ -50,7 +52,8 @@ def draining(contenders, subject=None):
         for start in range(0, size, 500):
             contender.post(list(make_events(min(500, size - start), subject)))
         worker = contender.start_worker()
-        wait_for(lambda c=contender, warm=size // 25: c.done() > warm)
+        wait_for(contender.done)
+        time.sleep(WARM_UP)
         first, started = contender.done(), time.perf_counter()
         time.sleep(4)
         last, seconds = contender.done(), time.perf_counter() - started
@@ -89,7 +92,7 @@ def memory(product):
                 time.sleep(1)
             load.result()
         for name, peak in peaks.items() if spell in (1, 5) else ():
-            yield f"{name} MB", "early" if spell == 1 else "late", peak / MIB
+            yield f"{name} MB, {'early' if spell == 1 else 'late'}", product.name, peak / MIB
     worker.kill()
 
 
