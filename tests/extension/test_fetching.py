@@ -129,10 +129,11 @@ def test_a_403_blames_the_credential_only_if_that_was_sent(live, request):
     assert live.handled(event(pdf="denied"))["error"].endswith("answered 403; check ACME_API_TOKEN and API_URL")
 
 
-def test_a_call_that_failed_under_an_earlier_claim_fetches_nothing_that_is_not_needed(lite):
-    lite.use_handlers('on("acme", needs=["part"])(record)')
+@pytest.mark.parametrize("needs", [["part"], ["part", "pdf"]])
+def test_a_call_that_failed_under_an_earlier_claim_fetches_nothing_that_is_not_needed(lite, needs):
+    lite.use_handlers(f'on("acme", needs={needs})(record)')
     lite.configure(RETRY_SCHEDULE=600)
-    lite.post(event(thing="unneeded", part="1"))
+    lite.post(event(thing="unneeded", part="1", pdf="2"))
     key = resources.Name.at(lite.source(), "part", "1").key
     lite.sql(sa.update(tables.events).values(calls=[{"resource": key, "status": 500, "error": "It answered 500"}]))
     lite.start_worker(1)

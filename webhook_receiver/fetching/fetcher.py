@@ -48,7 +48,9 @@ class Fetcher(Naming):
         self._has_had_a_failed_call = False
         self._failed_replies: set[Future[Copy]] = set()  # If the provider asks for one again, it gets a new call.
         self._room: ExitStack | None = None  # this event's share of `_room_for_parsing`, once it has taken one
-        self._failures_of_last_claim = {} if calls.afresh else _failed_calls_of(event)
+        self._failures_of_last_claim = _failed_calls_of(event)
+        if calls.afresh:  # Nothing that was stored is to be used.
+            self._failures_of_last_claim = {}
 
     def run(self) -> Fetched:
         """Run the provider's `fetch`, and return the result. An error is returned in it, and never raised."""
@@ -154,7 +156,7 @@ class Fetcher(Naming):
             return None
 
     def _call(self, name: Name, call: Call) -> Copy:
-        # An earlier failure counts once, so a provider that asks again gets a call.
+        # The last claim's failure is raised once, with no call. If the provider asks again, a real call is made.
         failed = self._failures_of_last_claim.pop(name.key, None)
         if failed:
             raise ApiError(failed["error"], failed["status"])
@@ -221,9 +223,10 @@ class Fetcher(Naming):
             return False
         if not self.source.prefetch:  # PREFETCH=0 forbids fetching what no handler has named.
             return False
+        if self._result.error:  # Unless a call failed, the provider's code may have tripped over what was skipped.
+            return not self._has_had_a_failed_call
         never_asked_for = self._needs.types - {name.type for name in self.asked}
-        crashed_on_what_was_skipped = self._result.error and not self._has_had_a_failed_call
-        return bool(never_asked_for or crashed_on_what_was_skipped)
+        return bool(never_asked_for)
 
 
 def _failed_calls_of(event: Row) -> dict[str, Json]:
