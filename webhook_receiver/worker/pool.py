@@ -60,7 +60,8 @@ class Pool:
         logs.info("worker", name=process_name(), processes=len(self._pids))
         has_caught_up = False
         while not stop.asked:
-            if not has_caught_up:  # The database may be away when the worker starts.
+            # The database may be away when the worker starts, so this is tried at each sweep until it has worked.
+            if not has_caught_up and self._is_time("catch up", settings().sweep_seconds):
                 has_caught_up = bool(self._chore(_after_a_restart))
             self._reap()
             self._fork_missing()
