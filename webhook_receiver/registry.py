@@ -39,23 +39,23 @@ _of_first_app: dict[str, list[Any]] = {}  # The own registrations of the first a
 def add(registration: object, of_every_app: list[Any]) -> None:
     """Give a registration to the app that the nearest calling function holds. If none holds one, it is every app's."""
     kept_in = [of_every_app]
-    frames_with_no_app = []
+    frames_with_no_receiver = []
     for frame in _frames():
         apps = [app for app in _apps_in(frame) if KEY in app.extensions]
         if apps:
             kept_in = [app.extensions[KEY] for app in apps]
             break
-        frames_with_no_app.append(frame)
+        frames_with_no_receiver.append(frame)
     for registrations in kept_in:
         registrations.append(registration)
-    _provisional.append(_Provisional(registration, kept_in, frames_with_no_app))
+    _provisional.append(_Provisional(registration, kept_in, frames_with_no_receiver))
 
 
 def set_up(app: Flask) -> None:
     """Give an app a list of its own, and move into it what its factory has registered so far.
 
-    Those registrations came before the app had a list. They are known by this: a function that led to them now
-    holds the app.
+    Those registrations came before the app had a list. One is this app's if any of its saved frames now has the app
+    in a variable.
     """
     own = app.extensions.setdefault(KEY, [])
     _of_first_app.setdefault(app.import_name, own)

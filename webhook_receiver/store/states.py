@@ -25,8 +25,10 @@ The four in capitals are all `pending`. The columns tell them apart:
 A subject is taken while any event about it has a claim or a `paused_since`. A claim is a token that names one
 RQ job. Each write by a worker names its token, so a worker that has lost its claim commits nothing.
 
-Whatever takes a subject, and a worker that lets one go, first calls `lock_source`. A replay or a discard does not,
-since it may span many sources. If it races with a claim, an event may stay blocked until the sweep frees it.
+A claim and its release each call `lock_source`, so that neither can miss what the other does to a subject. The
+changes between them, such as `end_attempt`, leave the unblocking to that release. A replay, a discard and
+`free_abandoned` may span many sources, and take no such lock. If one races with a claim, an event may stay blocked
+until the sweep frees it.
 """
 
 import uuid
@@ -279,7 +281,7 @@ def free_abandoned(connection: sa.Connection) -> None:
 def unblock(connection: sa.Connection, ids: Sequence[int]) -> bool:
     """For each of these events' subjects that is free, make its oldest blocked events ready. Return whether any were.
 
-    Between them the subjects get enough to fill one RQ job. Any more would only be blocked again.
+    About one RQ job's worth is freed in all, split evenly between the subjects. Any more would be blocked again.
     """
     events = tables().events
     is_blocked = without_index(sa.and_(sa.text(IS_BLOCKED), events.c.claim.is_(None)))

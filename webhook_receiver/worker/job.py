@@ -47,7 +47,7 @@ def run(ids: list[int]) -> None:
 
 def _handle_events(source: Source, claimed: list[Row]) -> None:
     """Fetch for the events, run their handlers, and start what follows from those that are done."""
-    with Heartbeat(source, claimed) as heartbeat:  # At its end, whatever is unfinished goes back in line.
+    with Heartbeat(source, claimed) as heartbeat:  # Leaving this block puts unfinished events back in line.
         superseded = revisions.superseded(claimed)
         ready, calls = gather.resources_for(source, claimed, superseded)
         heartbeat.keep_calls(calls)
