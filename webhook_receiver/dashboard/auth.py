@@ -5,8 +5,8 @@ import math
 import time
 from datetime import timedelta
 
-from flask import Blueprint, Flask, Response, flash, redirect, request, session, url_for
-from flask.sessions import SecureCookieSessionInterface
+from flask import Blueprint, Flask, Request, Response, flash, redirect, request, session, url_for
+from flask.sessions import SecureCookieSession, SecureCookieSessionInterface
 from flask.typing import ResponseReturnValue
 from flask_wtf.csrf import CSRFProtect
 from itsdangerous import BadData, URLSafeTimedSerializer
@@ -45,6 +45,12 @@ SECURITY_HEADERS = {
 
 class Sessions(SecureCookieSessionInterface):
     """Keeps the dashboard's session in a signed cookie of its own."""
+
+    def open_session(self, app: Flask, request: Request) -> SecureCookieSession | None:
+        """Give a request with no cookie an empty session at once. Flask's way would add a tenth to each webhook."""
+        if "HTTP_COOKIE" not in request.environ:
+            return self.session_class()
+        return super().open_session(app, request)
 
     def get_cookie_name(self, app: Flask) -> str:
         """Return a name that differs from that of a host's own session cookie."""
