@@ -16,6 +16,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from webhook_receiver.config import Source
+from webhook_receiver.context import once_per_app
 from webhook_receiver.lib import times
 from webhook_receiver.lib.batcher import batched
 from webhook_receiver.lib.memory import Blob
@@ -103,11 +104,18 @@ def look_up(*names: Name) -> dict[str, Row]:
 
 def glance_at(*names: Name) -> dict[str, Row]:
     """Return the stored rows by key, each with its unparsed JSON as `text`. For a large copy that is None."""
+    with engine().connect() as connection:
+        rows = connection.execute(_glance_query(), {"keys": [name.key for name in names]})
+        return {row.key: row for row in rows}
+
+
+@once_per_app
+def _glance_query() -> sa.Select[*tuple[Any, ...]]:
+    """The query of `glance_at`, which is built once because each RQ job runs it several times."""
     resources = tables().resources
     text_if_small = sa.case((sa.func.length(resources.c.data) <= SMALL, _unparsed()))
-    query = sa.select(*_facts(), text_if_small.label("text")).where(resources.c.key.in_([name.key for name in names]))
-    with engine().connect() as connection:
-        return {row.key: row for row in connection.execute(query)}
+    is_wanted = resources.c.key.in_(sa.bindparam("keys", expanding=True))
+    return sa.select(*_facts(), text_if_small.label("text")).where(is_wanted)
 
 
 def contents(key: str) -> Row | None:
