@@ -77,7 +77,7 @@ def test_the_demo_plays_its_story_and_touches_nothing_real(tmp_path, request):
     listening = {c.laddr for p in up.family() for c in p.net_connections() if c.status == psutil.CONN_LISTEN}
     assert listening == {("127.0.0.1", up.port)}
     up.stop()
-    assert not re.search("Traceback|ERROR", up.output + (tmp_path / "instance/demo/log").read_text())
+    assert not re.search("Traceback|ERROR|died", up.output + (tmp_path / "instance/demo/log").read_text())
 
 
 def test_up_with_a_dotenv_and_handlers_of_ones_own(tmp_path, request):

@@ -93,6 +93,8 @@ class Pool:
             return pid
         _warn_of_lost_threads(self._threads_before_fork)
         process.Process(self._occupancy, index).run()
+        for number in stop.SIGNALS:  # Python drops its handlers as it exits, and a late signal would look like a crash.
+            signal.signal(number, signal.SIG_IGN)
         # The child exits as any program does, so its `atexit` functions run and its clients flush.
         # Under multiprocessing they would be skipped or cleared, depending on Python's version.
         sys.exit()
