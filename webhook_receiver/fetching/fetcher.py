@@ -204,8 +204,6 @@ class Fetcher(Naming):
 
     def _with_prerequisites(self, needs: Needs) -> Needs:
         """Add the types that the needed ones are reached through, as a company is reached through its profile."""
-        if needs == EVERYTHING:
-            return needs
         prerequisites = set()
         for type in needs.types:
             via = self._provider.resource_types.get(type)

@@ -266,20 +266,18 @@ def _carry_out_deletes(connection: sa.Connection, keys: list[str]) -> None:
 def _empty_with_all_it_owns(connection: sa.Connection, key: str) -> None:
     """Empty a deleted resource. What it owns is marked as deleted too, and restoring the owner does not undo that."""
     resources = tables().resources
-    now = times.now()
-    empty_out = sa.update(resources).values(data=None, file=None, as_of=None, touched_at=now)
-    connection.execute(empty_out.where(resources.c.key == key))
-    connection.execute(empty_out.where(resources.c.owner == key).values(deleted=times.iso(now)))
+    connection.execute(_emptying().where(resources.c.key == key))
+    connection.execute(_emptying().where(resources.c.owner == key).values(deleted=times.iso(times.now())))
 
 
 def _empty_what_it_owned(connection: sa.Connection, key: str, fetched_before: datetime) -> None:
     """Empty the copies that an erased resource owns. One that was fetched after the erasure stays."""
     resources = tables().resources
-    connection.execute(
-        sa.update(resources)
-        .where(resources.c.owner == key, resources.c.as_of < fetched_before)
-        .values(data=None, file=None, as_of=None, touched_at=times.now())
-    )
+    connection.execute(_emptying().where(resources.c.owner == key, resources.c.as_of < fetched_before))
+
+
+def _emptying() -> sa.Update:
+    return sa.update(tables().resources).values(data=None, file=None, as_of=None, touched_at=times.now())
 
 
 def _keys_where(connection: sa.Connection, keys: Iterable[str], condition: sa.ColumnElement[bool]) -> list[str]:

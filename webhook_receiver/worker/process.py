@@ -92,7 +92,7 @@ class Process:
         if rq_job:
             started = time.monotonic()
             self._execute(worker, rq_job, queue)
-            turns = len(names) + 1  # That is long enough for each queue to have one, and a newcomer too.
+            turns = len(names) + 1  # This leaves a turn for each queue, and one for a queue that fills meanwhile.
             fairness.note_served(connection, queue.name, time.monotonic() - started, turns)
 
     def _queues_in_order(self, connection: Redis, listed: dict[str, float]) -> list[str]:
